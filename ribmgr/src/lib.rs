@@ -28,7 +28,7 @@ pub use counters::InterfaceCounters;
 pub use eib::{Database, Eib, Origin};
 pub use fib::{FibUpdate, Forwarding, GroupId, Hop, MAX_HOPS};
 pub use interface::{Address, Interface, Interfaces};
-pub use manager::{ActiveRoute, Change, Resolution, Rib, RouteView, Status};
+pub use manager::{ActiveRoute, Change, LARGE_GROUP, Resolution, Rib, RouteView, Status};
 pub use offer::{NextHop, NextHops, Offer, OfferBatch};
 pub use protocol::{Endpoint, Event, Packet, Page, Protocol, Start, Topic, Transmit, Transport};
 pub use queue::PrefixQueue;

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod commands;
+mod failover;
 mod kernel;
 mod monitoring;
 mod privileges;

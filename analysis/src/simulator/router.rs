@@ -205,7 +205,7 @@ impl Router {
                     .push(RibOutUpdate::Route(prefix, export));
             }
             Change::Route { .. } | Change::Rerouted { .. } => self.fib_changes += 1,
-            Change::Group { .. } => {}
+            Change::Group { .. } | Change::Standby { .. } => {}
         });
         for (name, updates) in &feeds {
             // One that has yet to start is told its whole RIBout then.

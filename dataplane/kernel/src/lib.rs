@@ -25,7 +25,6 @@ use tracing::warn;
 
 use crate::foreign::Foreign;
 use crate::links::Managed;
-use crate::objects::Link;
 use crate::wire::Route;
 use crate::writer::Writer;
 
@@ -193,7 +192,7 @@ impl Kernel {
     /// Notes a change for a later [`Self::flush`].
     pub fn follow(&mut self, change: &Change<'_>) {
         match *change {
-            Change::Group { id, .. } | Change::Rerouted { id, .. } => {
+            Change::Group { id, .. } | Change::Rerouted { id, .. } | Change::Standby { id } => {
                 self.writer.changed_groups.insert(id);
             }
             Change::Route { prefix, old, new } => {
@@ -208,8 +207,7 @@ impl Kernel {
 
     /// Writes the changed groups and some of the queued routes, as the RIB last committed them.
     pub fn flush(&mut self, rib: &Rib) -> io::Result<()> {
-        let mut link = Link { socket: &mut self.socket, interfaces: &self.interfaces };
-        self.writer.flush(&mut link, rib, &self.foreign)?;
+        self.writer.flush(&mut self.socket, &self.interfaces, rib, &self.foreign)?;
         if !self.skips_dead_links && self.statistics().installed > 0 {
             self.skips_dead_links = true;
             skip_dead_links();

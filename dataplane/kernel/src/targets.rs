@@ -3,10 +3,10 @@
 use std::io;
 
 use routerd_config::Family;
-use routerd_ribmgr::{Forwarding, GroupId};
+use routerd_ribmgr::{Forwarding, GroupId, Rib};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::objects::{Dump, Link, Objects, Shared};
+use crate::objects::{Dump, Link, Objects, Shared, Wanted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TargetId(u32);
@@ -39,6 +39,7 @@ pub struct Targets {
     last_id: u32,
     pub objects: Objects,
     pub use_objects: bool,
+    pub use_standbys: bool,
 }
 
 impl Targets {
@@ -50,9 +51,10 @@ impl Targets {
         self.bound.get(&binding).copied()
     }
 
-    /// Forgets all, ahead of reading the kernel.
-    pub fn clear(&mut self) {
-        *self = Self { use_objects: self.use_objects, ..Self::default() };
+    /// `None` for a group that no active route uses.
+    pub fn wanted<'a>(&self, rib: &'a Rib, group: GroupId) -> Option<Wanted<'a>> {
+        let standby = rib.standby(group).filter(|_| self.use_standbys);
+        Some(Wanted { forwarding: rib.forwarding(group)?, standby })
     }
 
     /// Notes a target that is in the kernel already.
@@ -91,7 +93,7 @@ impl Targets {
         &mut self,
         link: &mut Link<'_>,
         binding @ (group, family): Binding,
-        forwarding: &Forwarding,
+        wanted @ Wanted { forwarding, .. }: Wanted<'_>,
         current: Option<TargetId>,
     ) -> io::Result<TargetId> {
         let needs_object = self.use_objects && !forwarding.hops().is_empty();
@@ -100,6 +102,7 @@ impl Targets {
                 target.group.is_none()
                     && target.forwarding == *forwarding
                     && target.object.is_some() == needs_object
+                    && target.object.as_ref().is_none_or(|object| object.can_become(wanted))
             })
         };
         let found = self.found.get_mut(&(family, forwarding.clone()));
@@ -110,8 +113,7 @@ impl Targets {
         let id = match reusable {
             Some(id) => id,
             None => {
-                let object =
-                    needs_object.then(|| self.objects.create(link, family, forwarding.hops()));
+                let object = needs_object.then(|| self.objects.create(link, family, wanted));
                 let (forwarding, object) = (forwarding.clone(), object.transpose()?);
                 self.add(Target {
                     forwarding,
@@ -133,15 +135,16 @@ impl Targets {
         &mut self,
         link: &mut Link<'_>,
         binding: Binding,
-        forwarding: Option<&Forwarding>,
+        wanted: Option<Wanted<'_>>,
     ) -> Option<TargetId> {
         let id = self.bound_to(binding)?;
         let target = self.all.get_mut(&id)?;
-        if let Some(forwarding) = forwarding {
-            let hops = forwarding.hops();
-            let object = target.object.as_mut().filter(|object| object.can_become(hops));
-            if target.forwarding == *forwarding
-                || object.is_some_and(|o| self.objects.replace(link, o, binding.1, hops).is_ok())
+        if let Some(wanted @ Wanted { forwarding, standby }) = wanted {
+            let is_right = target.forwarding == *forwarding
+                && target.object.as_ref().is_none_or(|object| object.standby() == standby);
+            let object = target.object.as_mut().filter(|object| object.can_become(wanted));
+            if is_right
+                || object.is_some_and(|o| self.objects.replace(link, o, binding.1, wanted).is_ok())
             {
                 target.forwarding = forwarding.clone();
                 return None;
@@ -150,7 +153,7 @@ impl Targets {
         target.group = None;
         self.bound.remove(&binding);
         self.maybe_unused.push(id);
-        forwarding.map(|_| id)
+        wanted.map(|_| id)
     }
 
     /// Counts a route that has moved from one target to another.
@@ -164,13 +167,16 @@ impl Targets {
         }
     }
 
-    /// Hands the objects that nothing needs any more to [`Objects::sweep`].
-    pub fn collect(&mut self) {
+    /// Ends a round of writes, and deletes the objects that nothing needs any more.
+    pub fn tidy(&mut self, link: &mut Link<'_>) -> io::Result<()> {
         for id in std::mem::take(&mut self.maybe_unused) {
             if self.get(id).is_some_and(|target| target.routes == 0 && target.group.is_none()) {
                 self.discard(id);
             }
         }
+        let objects = self.all.values().filter_map(|it| it.family.zip(it.object.as_ref()));
+        self.objects.put_first(link, objects);
+        self.objects.sweep(link.socket)
     }
 
     fn discard(&mut self, id: TargetId) {
@@ -192,8 +198,10 @@ impl Targets {
                 Some((actual, _, forwarding)) => {
                     let strays = object.ids().filter(|&id| !actual.ids().any(|kept| kept == id));
                     self.objects.garbage.extend(strays);
+                    let differs =
+                        forwarding != target.forwarding || actual.standby() != object.standby();
+                    altered.extend(target.group.filter(|_| differs));
                     *object = actual;
-                    altered.extend(target.group.filter(|_| forwarding != target.forwarding));
                     target.forwarding = forwarding;
                 }
             }

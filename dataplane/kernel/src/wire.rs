@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use libc::{RTA_DST, RTA_GATEWAY, RTA_METRICS, RTA_MULTIPATH, RTA_OIF, RTA_PRIORITY, RTA_TABLE};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use routerd_config::Family;
 use routerd_netlink::numbers::{PROTOCOL, RTNH_F_ONLINK};
 use routerd_netlink::{Batch, attributes};
@@ -15,13 +15,19 @@ use crate::METRIC;
 pub const RTM_NEWNEXTHOP: u16 = 104;
 pub const RTM_DELNEXTHOP: u16 = 105;
 const RTM_GETNEXTHOP: u16 = 106;
+const RTM_GETNEXTHOPBUCKET: u16 = 118;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
 const RTA_NH_ID: u16 = 30;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
+const NHA_GROUP_TYPE: u16 = 3;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_RES_GROUP: u16 = 12;
+const NHA_RES_GROUP_BUCKETS: u16 = 1;
+const NHA_RES_GROUP_IDLE_TIMER: u16 = 2;
+const RESILIENT: [u8; 2] = 1u16.to_ne_bytes();
 const RTAX_MTU: u16 = 2;
 
 pub const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
@@ -115,7 +121,16 @@ fn plain_hop(ifindex: u32, nested: &[u8]) -> Option<Hop> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Object {
     Single(Family, Hop),
-    Group(Vec<u32>),
+    Group(Sharing, Vec<u32>),
+}
+
+/// Which members of a group get traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    Equal,
+    /// The first that is left. The kernel removes a member with its link, so this fails over
+    /// without us. It is a resilient group of one bucket, which goes to the heaviest member.
+    First,
 }
 
 impl Object {
@@ -125,9 +140,11 @@ impl Object {
             return None;
         };
         let (mut id, mut hop, mut members) = (None, Hop { gateway: None, ifindex: 0 }, Vec::new());
+        let mut sharing = Sharing::Equal;
         for (kind, value) in attributes(rest) {
             match kind {
                 NHA_ID => id = number(value),
+                NHA_GROUP_TYPE if value == RESILIENT => sharing = Sharing::First,
                 NHA_OIF => hop.ifindex = number(value)?,
                 NHA_GATEWAY => hop.gateway = address(value),
                 NHA_GROUP => members.extend(value.chunks_exact(8).filter_map(number)),
@@ -136,7 +153,8 @@ impl Object {
         }
         Some((
             id?,
-            family_of(family).map_or(Self::Group(members), |family| Self::Single(family, hop)),
+            family_of(family)
+                .map_or(Self::Group(sharing, members), |family| Self::Single(family, hop)),
         ))
     }
 
@@ -150,12 +168,33 @@ impl Object {
         batch.attribute(NHA_ID, &id.to_ne_bytes());
         match self {
             Self::Single(_, hop) => write_hop(batch, hop, NHA_OIF, NHA_GATEWAY),
-            Self::Group(members) => {
-                let entries = members.iter().flat_map(|id| [id.to_ne_bytes(), [0; 4]]).flatten();
+            Self::Group(sharing, members) => {
+                let entry = |(place, id): (usize, &u32)| {
+                    let is_heavy = *sharing == Sharing::First && place == 0;
+                    [id.to_ne_bytes(), [if is_heavy { u8::MAX } else { 0 }, 0, 0, 0]]
+                };
+                let entries = members.iter().enumerate().flat_map(entry).flatten();
                 batch.attribute(NHA_GROUP, &entries.collect::<Vec<u8>>());
+                if *sharing == Sharing::First {
+                    batch.attribute(NHA_GROUP_TYPE, &RESILIENT);
+                    // With no idle time, a bucket moves at once however busy it is.
+                    let buckets = [6, NHA_RES_GROUP_BUCKETS, 1, 0];
+                    let idle_time = [8, NHA_RES_GROUP_IDLE_TIMER, 0, 0];
+                    let nested = [buckets, idle_time].map(|words| words.map(u16::to_ne_bytes));
+                    batch.attribute(
+                        NHA_RES_GROUP | NLA_F_NESTED,
+                        nested.as_flattened().as_flattened(),
+                    );
+                }
             }
         }
     }
+}
+
+pub fn bucket_query() -> Batch {
+    let mut batch = Batch::default();
+    batch.begin(RTM_GETNEXTHOPBUCKET, 0, &[0; 8]);
+    batch
 }
 
 pub fn delete_object(batch: &mut Batch, id: u32) {

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use routerd_config::Family;
 use routerd_netlink::{Batch, Socket};
-use routerd_ribmgr::{Forwarding, GroupId, PrefixMap, PrefixQueue, Rib};
+use routerd_ribmgr::{Forwarding, GroupId, Interfaces, LARGE_GROUP, PrefixMap, PrefixQueue, Rib};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tracing::warn;
 
 use crate::foreign::Foreign;
-use crate::objects::{self, Link, Shared};
+use crate::objects::{self, Link, Shared, Wanted};
 use crate::targets::{Binding, TargetId, Targets};
 use crate::wire::{self, Route};
 use crate::{Installation, Statistics};
@@ -49,8 +49,9 @@ impl Writer {
     ) -> io::Result<Vec<Route>> {
         let dump = objects::dump(socket)?;
         self.installed.clear();
-        self.targets.clear();
+        self.targets = Targets::default();
         self.targets.use_objects = wants_objects && dump.is_some();
+        self.targets.use_standbys = self.targets.use_objects && objects::can_stand_by(socket);
         let dump = dump.unwrap_or_default();
         self.targets.objects.avoid(&dump);
         let mut by_object = FxHashMap::default();
@@ -106,7 +107,15 @@ impl Writer {
         self.queue.extend(self.refused.keys());
     }
 
-    pub fn flush(&mut self, link: &mut Link<'_>, rib: &Rib, foreign: &Foreign) -> io::Result<()> {
+    pub fn flush(
+        &mut self,
+        socket: &mut Socket,
+        interfaces: &Interfaces,
+        rib: &Rib,
+        foreign: &Foreign,
+    ) -> io::Result<()> {
+        let link =
+            &mut Link { socket, interfaces, is_crowded: self.installed.len() >= LARGE_GROUP };
         self.follow_groups(link, rib);
         let mut flush = Flush::default();
         self.batch.clear();
@@ -129,15 +138,15 @@ impl Writer {
         }
         self.failures += flush.refused.len() as u64;
         self.note_refusals(flush.refused);
-        self.targets.collect();
-        self.targets.objects.sweep(link.socket)
+        self.targets.tidy(link)
     }
 
     fn follow_groups(&mut self, link: &mut Link<'_>, rib: &Rib) {
         let mut outdated = FxHashSet::default();
         for group in std::mem::take(&mut self.changed_groups) {
+            let wanted = self.targets.wanted(rib, group);
             for family in [Family::Ipv4, Family::Ipv6] {
-                outdated.extend(self.targets.follow(link, (group, family), rib.forwarding(group)));
+                outdated.extend(self.targets.follow(link, (group, family), wanted));
             }
         }
         if !outdated.is_empty() {
@@ -170,8 +179,12 @@ impl Writer {
             (Some(id), _) => id,
             (None, Some(reason)) => return Err(reason.clone()),
             (None, None) => {
-                let forwarding = rib.forwarding(route.group).unwrap_or(&Forwarding::Drop);
-                self.targets.bind(link, binding, forwarding, current).map_err(|error| {
+                let wanted = self.targets.wanted(rib, route.group);
+                let wanted =
+                    wanted.unwrap_or(Wanted { forwarding: &Forwarding::Drop, standby: None });
+                // A target that is taken over forwards alike, but its standby may differ.
+                self.changed_groups.insert(route.group);
+                self.targets.bind(link, binding, wanted, current).map_err(|error| {
                     flush.unbindable.entry(binding).or_insert(error.to_string().into()).clone()
                 })?
             }

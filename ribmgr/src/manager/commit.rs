@@ -4,9 +4,8 @@ use ipnet::IpNet;
 use routerd_config::{RibConfig, Source};
 use rustc_hash::FxHashSet;
 
-use super::resolver::Inputs;
 use super::table::Path;
-use super::{ActiveRoute, Pending, Rib};
+use super::{ActiveRoute, LARGE_GROUP, Pending, Rib};
 use crate::{Export, Forwarding, GroupId};
 
 /// One consequence of a commit.
@@ -21,6 +20,10 @@ pub enum Change<'a> {
     Rerouted {
         id: GroupId,
         forwarding: &'a Forwarding,
+    },
+    /// The group has another [`Rib::standby`].
+    Standby {
+        id: GroupId,
     },
     Route {
         prefix: IpNet,
@@ -66,8 +69,11 @@ impl Rib {
             self.resolve(&new_groups, &mut prefixes, &mut report);
         }
         let mut selection = Selection { unused: new_groups, ..Selection::default() };
-        for prefix in prefixes {
+        for &prefix in &prefixes {
             self.select(prefix, &mut selection, &mut report);
+        }
+        if resolve_all || !prefixes.is_empty() {
+            self.update_standbys(&mut report);
         }
         for id in selection.deserted {
             report(Change::Group { id, forwarding: None });
@@ -105,14 +111,9 @@ impl Rib {
         report: &mut impl FnMut(Change<'_>),
     ) {
         for &id in ids {
-            let inputs = Inputs {
-                table: &self.table,
-                groups: &self.groups,
-                interfaces: &self.interfaces,
-                own_addresses: &self.own_addresses,
-                via_default: self.config.resolve_via_default,
-            };
-            let forwarding = self.resolver.resolve(&self.groups[id].next_hops, inputs);
+            let mut resolver = std::mem::take(&mut self.resolver);
+            let forwarding = resolver.resolve(&self.groups[id].next_hops, self.inputs());
+            self.resolver = resolver;
             let group = &mut self.groups[id];
             if forwarding.is_some() != group.forwarding.is_some() {
                 reselect.extend(group.prefixes.iter());
@@ -167,14 +168,26 @@ impl Rib {
         paths.extend(self.table.paths(prefix));
         let old = paths.iter().position(|path| path.is(Path::ACTIVE));
         let new = paths.iter().position(|path| self.is_usable(prefix, path));
-        if old == new && !paths.iter().any(|path| path.is(Path::WITHDRAWN)) {
+        let old_pair = old.zip(paths.iter().position(|path| path.is(Path::RUNNER_UP)));
+        let new_pair = new.and_then(|first| {
+            let is_other = |&place: &usize| {
+                paths[place].competes() && paths[place].group != paths[first].group
+            };
+            Some((first, (first..paths.len()).find(is_other)?))
+        });
+        if (old, old_pair) == (new, new_pair) && !paths.iter().any(|path| path.is(Path::WITHDRAWN))
+        {
             return;
         }
+        self.change_runner_up(paths, old_pair, new_pair);
         if old != new {
             if let Some(winner) = new.map(|place| &mut paths[place]) {
                 winner.set(Path::ACTIVE, true);
                 let group = &mut self.groups[winner.group];
                 group.active += 1;
+                if group.active == LARGE_GROUP {
+                    self.standbys.entry(winner.group).or_default();
+                }
                 if group.active == 1 && !deserted.remove(&winner.group) {
                     report(Change::Group {
                         id: winner.group,

@@ -19,6 +19,8 @@ pub(super) struct Group {
     pub prefixes: JointPrefixSet<IpNet>,
     /// How many of those paths are active. The data planes know the group while any is.
     pub active: usize,
+    /// For how many of those each other group comes second.
+    pub runners_up: FxHashMap<GroupId, usize>,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ impl Groups {
             gateway: None,
             prefixes,
             active: 0,
+            runners_up: FxHashMap::default(),
         };
         self.by_id.insert(id, group);
         self.ids.insert(next_hops.clone(), id);

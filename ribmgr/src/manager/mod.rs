@@ -6,6 +6,7 @@ mod commit;
 mod groups;
 mod preemption;
 mod resolver;
+mod standby;
 mod table;
 mod view;
 
@@ -14,12 +15,13 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use routerd_config::{Attributes, RibConfig, Source};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::commit::Change;
 use self::groups::Groups;
 pub use self::resolver::Resolution;
-use self::resolver::Resolver;
+use self::resolver::{Inputs, Resolver};
+pub use self::standby::LARGE_GROUP;
 use self::table::{Path, Table};
 pub use self::view::{ActiveRoute, RouteView, Status};
 use crate::claims::Claims;
@@ -34,6 +36,8 @@ pub struct Rib {
     table: Table,
     groups: Groups,
     resolver: Resolver,
+    /// Of every large group.
+    standbys: FxHashMap<GroupId, Option<Hop>>,
     claims: Claims,
     pending: Pending,
 }
@@ -58,6 +62,7 @@ impl Rib {
             table: Table::default(),
             groups: Groups::default(),
             resolver: Resolver::default(),
+            standbys: FxHashMap::default(),
             claims: Claims::default(),
             pending: Pending::default(),
         }
@@ -160,6 +165,17 @@ impl Rib {
     fn rank(&self, path: &Path) -> (u8, &Source, Attributes, &NextHops) {
         let attributes = path.attributes();
         (attributes.distance, self.source_of(path), attributes, &self.groups[path.group].next_hops)
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs {
+            table: &self.table,
+            groups: &self.groups,
+            interfaces: &self.interfaces,
+            own_addresses: &self.own_addresses,
+            via_default: self.config.resolve_via_default,
+            failed: None,
+        }
     }
 
     fn source_of(&self, path: &Path) -> &Source {

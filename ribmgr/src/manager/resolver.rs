@@ -42,6 +42,8 @@ pub(super) struct Inputs<'a> {
     pub interfaces: &'a Interfaces,
     pub own_addresses: &'a FxHashSet<IpAddr>,
     pub via_default: bool,
+    /// An interface to take as down.
+    pub failed: Option<u32>,
 }
 
 /// An offer as far as cycles go: its prefix and its next hops.
@@ -94,7 +96,7 @@ impl Resolver {
                 self.follow(gateway, inputs);
             }
         }
-        self.combine(next_hops, inputs.interfaces)
+        self.combine(next_hops, inputs)
     }
 
     /// Decides `first` and whatever it waits for, unless it has to break a ring that `first` is in.
@@ -139,7 +141,7 @@ impl Resolver {
                 {
                     return Err(((prefix, path.group), awaited));
                 }
-                let forwarding = match self.combine(next_hops, inputs.interfaces) {
+                let forwarding = match self.combine(next_hops, inputs) {
                     None => continue,
                     Some(Forwarding::Kernel) => return Ok(Resolution::Opaque { prefix }),
                     Some(Forwarding::Drop) => Forwarding::Drop,
@@ -156,7 +158,7 @@ impl Resolver {
     }
 
     /// Joins the usable members of a set whose gateways are all decided.
-    fn combine(&self, next_hops: &NextHops, interfaces: &Interfaces) -> Option<Forwarding> {
+    fn combine(&self, next_hops: &NextHops, inputs: Inputs<'_>) -> Option<Forwarding> {
         let members = match next_hops {
             NextHops::Set(members) => members,
             NextHops::Blackhole => return Some(Forwarding::Drop),
@@ -166,7 +168,10 @@ impl Resolver {
         let mut drops = false;
         for member in members.iter() {
             match member {
-                NextHop::OnLink(hop) => hops.extend(interfaces.is_up(hop.ifindex).then_some(*hop)),
+                NextHop::OnLink(hop) if inputs.failed == Some(hop.ifindex) => {}
+                NextHop::OnLink(hop) => {
+                    hops.extend(inputs.interfaces.is_up(hop.ifindex).then_some(*hop))
+                }
                 NextHop::Via(gateway) => {
                     if let Some(Resolution::Through { forwarding, .. }) = self.decided.get(gateway)
                     {

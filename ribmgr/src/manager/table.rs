@@ -28,6 +28,8 @@ impl Path {
     pub const STALE: u8 = 2;
     /// It stays until the next commit only so that the commit can tell what changed.
     pub const WITHDRAWN: u8 = 4;
+    /// It is the next after the active one that has other next hops.
+    pub const RUNNER_UP: u8 = 8;
 
     pub fn new(source: u16, attributes: Attributes, group: GroupId) -> Self {
         let Attributes { distance, metric, tag } = attributes;

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use routerd_config::Attributes;
-use routerd_ribmgr::{Export, NextHop, Offer, Status};
+use routerd_ribmgr::{Export, LARGE_GROUP, NextHop, Offer, OfferBatch, Status};
 
 use crate::mirror::{Mirror, config, interfaces};
 
@@ -32,6 +32,28 @@ impl Mirror {
         let (source, _, forwarding) = self.outcome().fib.remove(&net(prefix))?;
         let hops = forwarding.hops().iter().map(|hop| format!(" {}", hop.gateway.unwrap()));
         Some(format!("{source}{}", hops.collect::<String>()))
+    }
+
+    /// Offers a large group's worth of prefixes, `P` among them, by each gateway in falling preference.
+    fn table(&mut self, gateways: &[&str]) {
+        let offer = |(distance, text): (u8, &&str)| Offer {
+            attributes: Attributes { distance, metric: 1, tag: 0 },
+            next_hops: [NextHop::Via(text.parse().unwrap())].into_iter().collect(),
+        };
+        let (offers, mut batch) =
+            (Vec::from_iter((1..).zip(gateways).map(offer)), OfferBatch::default());
+        let others = net("100.64.0.0/10").subnets(24).unwrap();
+        [net(P)]
+            .into_iter()
+            .chain(others)
+            .take(LARGE_GROUP)
+            .for_each(|prefix| batch.push(prefix, &offers));
+        self.rib.offer(&"static".into(), &batch);
+        self.commit();
+    }
+
+    fn standby(&self) -> Option<String> {
+        Some(self.rib.standby(self.rib.active(net(P))?.group)?.gateway?.to_string())
     }
 
     fn status(&self, prefix: &str) -> Vec<Status> {
@@ -157,4 +179,32 @@ fn stale_routes_stay_until_dropped_and_repeating_one_changes_nothing() {
         [router.winner(P).is_some(), router.winner("203.0.113.0/24").is_some()],
         [true, false]
     );
+}
+
+#[test]
+fn a_large_group_stands_by_where_its_gateway_would_resolve_next() {
+    let mut router = router("");
+    router.route("rip.a", "172.16.0.0/24", 120, &["10.0.1.9"]);
+    router.table(&["172.16.0.1"]);
+    assert_eq!(router.standby(), None);
+    // This one would fail with the same link.
+    router.route("rip.a", "172.16.0.0/20", 120, &["10.0.1.8"]);
+    assert_eq!(router.standby(), None);
+    router.route("rip.a", "172.16.0.0/16", 120, &["10.0.2.9"]);
+    assert_eq!(router.standby().unwrap(), "10.0.2.9");
+    router.route("static", "100.64.0.0/24", 1, &[]);
+    assert_eq!(router.standby(), None);
+}
+
+#[test]
+fn a_runner_up_stands_by_only_if_it_is_that_of_every_route() {
+    let mut router = router("");
+    router.table(&["10.0.1.9", "10.0.2.9"]);
+    assert_eq!(router.standby().unwrap(), "10.0.2.9");
+    router.route("static", "100.64.0.0/24", 1, &["10.0.1.9"]);
+    assert_eq!(router.standby(), None);
+    router.route("rip.a", "100.64.0.0/24", 120, &["10.0.2.8"]);
+    assert_eq!(router.standby(), None);
+    router.route("rip.a", "100.64.0.0/24", 120, &["10.0.2.9"]);
+    assert_eq!(router.standby().unwrap(), "10.0.2.9");
 }

@@ -8,14 +8,17 @@ pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
 
-fn next_hops(route: &Value) -> String {
-    let hops = items(&route["next_hops"]).map(|hop| match (&hop["gateway"], &hop["interface"]) {
+fn next_hop(hop: &Value) -> String {
+    match (&hop["gateway"], &hop["interface"]) {
         (Value::Null, Value::Null) => cell(&hop["type"]),
         (Value::Null, interface) => format!("on {}", cell(interface)),
         (gateway, Value::Null) => format!("via {}", cell(gateway)),
         (gateway, interface) => format!("via {} on {}", cell(gateway), cell(interface)),
-    });
-    hops.collect::<Vec<_>>().join(", ")
+    }
+}
+
+fn next_hops(route: &Value) -> String {
+    items(&route["next_hops"]).map(next_hop).collect::<Vec<_>>().join(", ")
 }
 
 fn state(route: &Value) -> String {
@@ -61,6 +64,9 @@ pub fn explanation(answer: &Value) -> String {
             format!("{destination} is this router's own address, on {}.", cell(interface))
         }
     }];
+    if !answer["standby"].is_null() {
+        lines.push(format!("If its link fails, it goes {}.", next_hop(&answer["standby"])));
+    }
     lines.extend(answer["warning"].as_str().map(|warning| format!("! {warning}.")));
     let mut heading = &Value::Null;
     for offer in items(&answer["offers"]) {

@@ -37,11 +37,15 @@ pub(super) fn explain(manager: &Manager, destination: IpNet) -> Value {
     });
     let owns = |address: &routerd_ribmgr::Address| IpNet::from(address.local) == destination;
     let owner = rib.interfaces().iter().find(|interface| interface.addresses.iter().any(owns));
+    let standby = matched.and_then(|(prefix, _)| rib.standby(rib.active(prefix)?.group));
     json!({
         "destination": destination,
         "local_interface": owner.map(|interface| &interface.name),
         "prefix": matched.map(|(prefix, _)| prefix),
         "source": matched.map(|(_, source)| source),
+        "standby": standby.map(|hop| {
+            json!({ "gateway": hop.gateway, "interface": rib.interfaces().name_of(hop.ifindex) })
+        }),
         "preempted_by": rib.preemptor(destination),
         "warning": forwarding::complaint(Family::of(destination.addr())),
         "offers": offers,

@@ -120,7 +120,7 @@ impl FibFeed {
             Change::Route { prefix, old, new } if old.map(|r| r.group) != new.map(|r| r.group) => {
                 self.prefixes.push(prefix);
             }
-            Change::Route { .. } | Change::RibOut { .. } => {}
+            Change::Route { .. } | Change::Standby { .. } | Change::RibOut { .. } => {}
         }
     }
 
