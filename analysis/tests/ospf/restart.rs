@@ -49,7 +49,7 @@ fn a_restart_changes_no_route_and_no_role_on_a_lan() {
 fn it_takes_both_sides() {
     for unwilling in 0..2 {
         let configs =
-            [0, 1].map(|n| ospf(n + 1, &format!("graceful-restart = {}", n != unwilling)));
+            [0, 1, 2].map(|n| ospf(n + 1, &format!("graceful-restart = {}", n != unwilling)));
         let (mut network, routers) = line(configs.each_ref().map(String::as_str));
         assert!(disturbs(&mut network, &routers, routers[0]));
     }

@@ -64,6 +64,27 @@ fn an_lsa_is_originated_at_most_every_five_seconds() {
 }
 
 #[test]
+fn a_router_that_was_alone_announces_its_first_link_at_once() {
+    let (mut network, [a, b]) = line([&ospf(1, ""), &ospf(2, "")]);
+    network.tap(EAST);
+    network.set_link_up(EAST, false);
+    for round in 0..3 {
+        // The router-LSAs without the link have only just been made.
+        network.run_for(seconds(if round == 0 { 1 } else { 5 }));
+        assert_eq!(network.metric(a, &loopback(2)), None);
+        network.set_link_up(EAST, true);
+        let are_joined = |it: &Simulator| {
+            it.metric(a, &loopback(2)).is_some() && it.metric(b, &loopback(1)).is_some()
+        };
+        assert!(network.run_until(Duration::from_millis(500), are_joined));
+        network.set_link_up(EAST, false);
+    }
+    let sent = flooded(&network.tap(EAST), a, ROUTER_LSA);
+    assert_eq!(sent.len(), 3);
+    assert!(sent.windows(2).all(|pair| pair[1].0 - pair[0].0 >= seconds(5)));
+}
+
+#[test]
 fn an_instance_within_min_ls_arrival_is_neither_taken_nor_acknowledged() {
     let (mut network, router) = adjacent("");
     tell(&mut network, update(&[external_lsa(1)]));

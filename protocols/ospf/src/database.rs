@@ -91,13 +91,15 @@ pub struct Entry {
     pub body: Box<[u8]>,
     pub installed: Time,
     pub arrival: Arrival,
+    /// Our router-LSA, made while the area had no neighbour to hear of it, and heard by none since.
+    pub is_unheard: bool,
     /// Until then, it is not sent back to a neighbour that has an older one (§13 step 8).
     pub quiet_until: Time,
 }
 
 impl Entry {
     pub fn new(now: Time, header: Header, body: Box<[u8]>, arrival: Arrival) -> Self {
-        Self { header, body, installed: now, arrival, quiet_until: Time::ZERO }
+        Self { header, body, installed: now, arrival, is_unheard: false, quiet_until: Time::ZERO }
     }
 
     /// An LSA reaches MaxAge only through [`Self::expire`], so that its end is flooded.

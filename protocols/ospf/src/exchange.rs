@@ -144,6 +144,7 @@ impl Link {
             (!self.identity.is_stub)
                 .then(|| Key::all(self.area(), lsa::Kind::External..=lsa::Kind::External)),
         ];
+        let is_broadcast = self.is_broadcast();
         let Some(Neighbor { adjacency, .. }) = self.neighbors.get_mut(&name) else { return false };
         let described = adjacency.described;
         let mut rest =
@@ -159,6 +160,9 @@ impl Link {
         for (key, entry) in rest.by_ref().take(capacity) {
             adjacency.described = Some(*key);
             match entry.is_live() {
+                // This adjacency will outdate it, and the neighbour would then drop its successor
+                // for coming within MinLSArrival.
+                true if entry.is_unheard && !is_broadcast => {}
                 true => headers.push(entry.header(now).encode()),
                 // §10.3, NegotiationDone
                 false => adjacency.unacknowledged.add(*key, now),

@@ -110,6 +110,10 @@ impl Ospf {
             _ if known.is_none() => return Ok(()),
             Body::Description(description, headers) => {
                 outcome = link.receive_description(now, name, description, headers, &self.database);
+                if link.is_broadcast() && link.has_listeners() {
+                    let area = link.area();
+                    self.note_heard(area);
+                }
             }
             Body::Request(entries) => link.receive_request(now, name, entries, &self.database),
             Body::Acknowledgement(headers) => link.receive_acks(now, name, headers, &self.database),

@@ -165,6 +165,11 @@ impl Link {
         self.neighbors.values().filter(|it| it.state == State::Full || it.helped_until.is_some())
     }
 
+    /// Whether some neighbour takes what is flooded, or will once it has restarted.
+    pub fn has_listeners(&self) -> bool {
+        self.neighbors.values().any(|it| it.state >= State::Exchange || it.helped_until.is_some())
+    }
+
     /// Moves a neighbour to another state; `None` is Down.
     pub fn set_state(&mut self, now: Time, name: Ipv4Addr, state: Option<State>, why: &str) {
         let Some(neighbor) = self.neighbors.get_mut(&name) else { return };

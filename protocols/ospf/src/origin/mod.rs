@@ -120,7 +120,7 @@ impl Ospf {
             let timers = self.config.timers;
             let allowed =
                 entry.installed + if is_ours { timers.lsa_interval } else { timers.lsa_arrival };
-            if now < allowed {
+            if now < allowed && !entry.is_unheard {
                 self.origin.deferred.insert((allowed, key));
                 return;
             } else if held.sequence == MAX_SEQUENCE {
@@ -132,6 +132,17 @@ impl Ospf {
         let (kind, id, router) = (key.kind as u8, key.id(), key.router());
         let header = Header { age: 0, options, kind, id, router, sequence, checksum: 0, length: 0 }
             .sealed(&body);
-        self.install(now, key, Entry::new(now, header, body.into(), Arrival::Originated), None);
+        let mut entry = Entry::new(now, header, body.into(), Arrival::Originated);
+        entry.is_unheard = key.kind == Kind::Router
+            && !self.links.values().any(|link| link.carries(key.scope) && link.has_listeners());
+        self.install(now, key, entry, None);
+    }
+
+    /// Our router-LSA is about to be described to a neighbour in this area.
+    pub(crate) fn note_heard(&mut self, area: AreaId) {
+        let own_id = self.config.router_id;
+        if let Some(entry) = self.database.get_mut(&Key::new(area, Kind::Router, own_id, own_id)) {
+            entry.is_unheard = false;
+        }
     }
 }

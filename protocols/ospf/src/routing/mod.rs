@@ -105,6 +105,10 @@ impl Ospf {
             networks.chain(ranges).chain(externals.affected(&eib, old, &new)).map(IpNet::V4),
         );
         *old = new;
+        // Alone, a run costs nothing and routes nothing, so the first path need not wait.
+        if !old.reaches_routers {
+            self.routing.unrest = None;
+        }
         self.routing.runs += 1;
         self.review_summaries();
     }

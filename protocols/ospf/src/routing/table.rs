@@ -54,6 +54,7 @@ pub struct Table {
     pub boundary_routers: BTreeMap<Ipv4Addr, Route>,
     /// Our ranges that hold a reachable network, with their costs.
     pub ranges: BTreeMap<(AreaId, Ipv4Net), u32>,
+    pub reaches_routers: bool,
 }
 
 /// The prefixes that contain this one, longest first.
@@ -93,6 +94,7 @@ impl Table {
         let (mut borders, mut boundaries) = (BTreeMap::new(), BTreeMap::new());
         for &area in areas {
             let tree = tree::grow(area, eib, root);
+            table.reaches_routers |= !tree.routers.is_empty();
             tree.networks
                 .into_iter()
                 .for_each(|(network, route)| add(&mut table.networks, network, route));
