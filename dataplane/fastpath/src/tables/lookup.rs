@@ -15,7 +15,7 @@ use crate::verdict::Verdict;
 /// The most packets that are handled together.
 pub const BATCH: usize = 64;
 /// How many IPv4 lookups are under way at once: about as many misses as a core can have.
-pub(crate) const LOOKAHEAD: usize = 12;
+const LOOKAHEAD: usize = 12;
 
 fn is_block(entry: u16) -> bool {
     usize::from(entry) >= MAX_GROUPS
@@ -114,8 +114,16 @@ pub(crate) fn find_ipv6_groups(memory: &Memory, addresses: &[u128], groups: &mut
     }
 }
 
+/// Where a group's packets go, if that is one resolved neighbour.
+pub(crate) fn only_link(fixed: &Fixed, group: u16) -> Option<Link> {
+    let group = &fixed.groups[usize::from(group) % MAX_GROUPS];
+    let count = group.count.load(Acquire);
+    let adjacency = &fixed.adjacencies[usize::from(group.hops[0].load(Acquire)) % MAX_ADJACENCIES];
+    Some(Link(adjacency.link.load(Acquire))).filter(|link| count == 1 && link.is(Verdict::Forward))
+}
+
 /// Where a packet of a group goes. The hash is asked for only if there is a choice.
-#[inline(always)]
+#[inline]
 pub(crate) fn find_link(
     fixed: &Fixed,
     group: u16,
@@ -125,15 +133,10 @@ pub(crate) fn find_link(
     let group = &fixed.groups[usize::from(group) % MAX_GROUPS];
     let mut hop = &group.hops[0];
     if let count @ 2.. = group.count.load(Acquire) {
-        cold_path();
         hop = &group.hops[flow().choose(fixed.seed.load(Relaxed), count) % MAX_HOPS];
     }
     let adjacency = &fixed.adjacencies[usize::from(hop.load(Acquire)) % MAX_ADJACENCIES];
     let link = Link(adjacency.link.load(Acquire));
-    if link.is(Verdict::Forward) {
-        return link;
-    }
-    cold_path();
     if link.is(Verdict::OnLink) {
         find_host(fixed, adjacency.ifindex.load(Relaxed), destination)
     } else {
@@ -141,7 +144,6 @@ pub(crate) fn find_link(
     }
 }
 
-#[inline(never)]
 fn find_host(fixed: &Fixed, ifindex: u32, address: u128) -> Link {
     let halves = [address as u64, (address >> 64) as u64];
     fixed.hosts[host_bucket(ifindex, address)]
@@ -169,7 +171,6 @@ pub(crate) struct Flow {
 
 impl Flow {
     /// One of `count` paths.
-    #[inline(never)]
     fn choose(&self, seed: u32, count: u16) -> usize {
         let state = mix_address(mix_address(seed.into(), self.source), self.destination);
         let hash = mix(state, u64::from(self.protocol) << 32 | u64::from(self.ports)) >> 32;

@@ -4,6 +4,8 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 
 use aya::maps::{Array, ArrayOfMaps, IterableMap, MapData};
@@ -21,6 +23,7 @@ pub(crate) struct Memory {
     fixed: Mapping,
     pools: Mapping,
     workers: RwLock<()>,
+    generation: AtomicU64,
 }
 
 impl Memory {
@@ -30,6 +33,7 @@ impl Memory {
             fixed: Mapping::zeroed(size_of::<Fixed>())?,
             pools: Mapping::zeroed(size_of::<Pools>())?,
             workers: RwLock::new(()),
+            generation: AtomicU64::new(0),
         })
     }
 
@@ -54,6 +58,15 @@ impl Memory {
     pub fn pools(&self) -> &Pools {
         // SAFETY: as for `fixed`.
         unsafe { &*self.pools.start.cast() }
+    }
+
+    /// Changes after any group, adjacency or port has, and before a removed group's slot is reused.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Acquire)
+    }
+
+    pub(super) fn next_generation(&self) {
+        self.generation.fetch_add(1, Release);
     }
 
     /// Held by a worker over a batch: nothing that it can reach is reused meanwhile.

@@ -91,6 +91,9 @@ impl Tables {
                 }
                 FibUpdate::Complete => store.memory.fixed().complete.store(1, Release),
             }
+            if matches!(update, FibUpdate::Reset | FibUpdate::Group { .. }) {
+                store.memory.next_generation();
+            }
         }
         routes.recover(store);
     }
@@ -113,6 +116,7 @@ impl Tables {
 
     pub fn set_neighbor(&mut self, key: NeighborKey, neighbor: Option<Neighbor>) {
         self.adjacencies.set_neighbor(&mut self.store, key, neighbor);
+        self.store.memory.next_generation();
     }
 
     pub fn replace_neighbors(&mut self, neighbors: FxHashMap<NeighborKey, Neighbor>) {
@@ -140,6 +144,7 @@ impl Tables {
         let egress = ports.iter().filter(|(_, port)| port.sends);
         let egress = egress.map(|(&slot, port)| (port.ifindex, slot)).collect();
         self.adjacencies.set_egress(&mut self.store, egress);
+        self.store.memory.next_generation();
     }
 
     pub fn status(&self) -> TableStatus {

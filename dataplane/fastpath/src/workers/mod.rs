@@ -4,6 +4,7 @@
 //! a port has queues, they share its queues out in turn.
 
 pub(crate) mod pipeline;
+mod rewrites;
 mod socket;
 mod switching;
 mod worker;

@@ -3,12 +3,12 @@
 //! The XDP program has passed every exception to the kernel already, so this checks only what its
 //! own steps rely on and what may have changed while the frame was queued.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
+use super::rewrites::{Rewrite, Rewrites};
 use crate::tables::Memory;
 use crate::tables::layout::{Family, Fixed};
-use crate::tables::lookup::{BATCH, Flow, Ipv4Lookup, LOOKAHEAD, find_ipv6_groups, find_link};
-use crate::verdict::Verdict;
+use crate::tables::lookup::{BATCH, Flow, Ipv4Lookup, find_ipv6_groups, find_link, only_link};
 
 const ETHERNET: usize = 14;
 const TCP: u8 = 6;
@@ -16,36 +16,54 @@ const UDP: u8 = 17;
 /// IPv6's protocol number, which stands for IPv4's fragments too: later ones carry no ports.
 const FRAGMENT: u8 = 44;
 
-/// Rewrites up to [`BATCH`] frames for their next hops and gives each one's egress port. A frame
-/// that cannot be forwarded is left as it is, with no port.
-pub(crate) fn route(memory: &Memory, frames: &mut [&mut [u8]], ports: &mut [Option<u8>]) {
-    let _reading = memory.read();
-    let count = frames.len().min(ports.len()).min(BATCH);
-    let (frames, ports) = (&mut frames[..count], &mut ports[..count]);
-    if route_ipv4(memory, frames, ports) < count {
-        route_ipv6(memory, frames, ports);
+pub(crate) struct Pipeline {
+    memory: Arc<Memory>,
+    /// By family.
+    rewrites: [Box<Rewrites>; 2],
+    /// Of the next hops, when the rewrites were last forgotten.
+    generation: u64,
+}
+
+impl Pipeline {
+    pub fn new(memory: Arc<Memory>) -> Pipeline {
+        Pipeline { memory, rewrites: [Rewrites::new(), Rewrites::new()], generation: 0 }
+    }
+
+    /// Rewrites up to [`BATCH`] frames for their next hops and gives each one's egress port. A
+    /// frame that cannot be forwarded is left as it is, with no port.
+    pub fn route(&mut self, frames: &mut [&mut [u8]], ports: &mut [Option<u8>]) {
+        let (memory, [ipv4, ipv6]) = (&*self.memory, &mut self.rewrites);
+        let (_reading, generation) = (memory.read(), memory.generation());
+        if std::mem::replace(&mut self.generation, generation) != generation {
+            ipv4.forget();
+            ipv6.forget();
+        }
+        let count = frames.len().min(ports.len()).min(BATCH);
+        let (frames, ports) = (&mut frames[..count], &mut ports[..count]);
+        if route_ipv4(memory, ipv4, frames, ports) < count {
+            route_ipv6(memory, ipv6, frames, ports);
+        }
     }
 }
 
 /// Returns how many of the frames were IPv4.
-#[inline]
-fn route_ipv4(memory: &Memory, frames: &mut [&mut [u8]], ports: &mut [Option<u8>]) -> usize {
-    let begin = |frame: &[u8]| {
-        Ipv4::packet(frame).map(|packet| Ipv4Lookup::begin(memory, Ipv4::destination(packet)))
-    };
+#[inline(never)]
+fn route_ipv4(
+    memory: &Memory,
+    rewrites: &mut Rewrites,
+    frames: &mut [&mut [u8]],
+    ports: &mut [Option<u8>],
+) -> usize {
     let mut lookups = [None; BATCH];
-    for (lookup, frame) in lookups.iter_mut().zip(&*frames).take(LOOKAHEAD) {
-        *lookup = begin(frame);
+    for (lookup, frame) in lookups.iter_mut().zip(&*frames) {
+        *lookup =
+            Ipv4::packet(frame).map(|packet| Ipv4Lookup::begin(memory, Ipv4::destination(packet)));
     }
-    let fixed = memory.fixed();
     let mut others = 0;
-    for (place, port) in ports.iter_mut().enumerate() {
-        if let Some(frame) = frames.get(place + LOOKAHEAD) {
-            lookups[(place + LOOKAHEAD) % BATCH] = begin(frame);
-        }
-        *port = match lookups[place % BATCH] {
+    for ((port, frame), lookup) in ports.iter_mut().zip(&mut *frames).zip(&lookups) {
+        *port = match lookup {
             Some(lookup) => {
-                forward::<Ipv4>(fixed, frames[place], |address| lookup.finish(memory, address))
+                forward::<Ipv4>(memory, rewrites, frame, |address| lookup.finish(memory, address))
             }
             None => {
                 others += 1;
@@ -57,7 +75,12 @@ fn route_ipv4(memory: &Memory, frames: &mut [&mut [u8]], ports: &mut [Option<u8>
 }
 
 #[inline(never)]
-fn route_ipv6(memory: &Memory, frames: &mut [&mut [u8]], ports: &mut [Option<u8>]) {
+fn route_ipv6(
+    memory: &Memory,
+    rewrites: &mut Rewrites,
+    frames: &mut [&mut [u8]],
+    ports: &mut [Option<u8>],
+) {
     let (mut destinations, mut places, mut count) = ([0; BATCH], [0; BATCH], 0);
     for (place, frame) in frames.iter().enumerate() {
         if let Some(packet) = Ipv6::packet(frame) {
@@ -70,34 +93,50 @@ fn route_ipv6(memory: &Memory, frames: &mut [&mut [u8]], ports: &mut [Option<u8>
     find_ipv6_groups(memory, &destinations[..count], &mut groups[..count]);
     for (&place, &group) in places[..count].iter().zip(&groups) {
         ports[usize::from(place)] =
-            forward::<Ipv6>(memory.fixed(), frames[usize::from(place)], |_| group);
+            forward::<Ipv6>(memory, rewrites, frames[usize::from(place)], |_| group);
     }
 }
 
 #[inline(always)]
 fn forward<H: Header>(
-    fixed: &Fixed,
+    memory: &Memory,
+    rewrites: &mut Rewrites,
     frame: &mut [u8],
     group: impl FnOnce(H::Address) -> u16,
 ) -> Option<u8> {
     let (ethernet, packet) = frame.split_first_chunk_mut::<ETHERNET>()?;
-    if packet.len() < H::LENGTH {
+    if packet.len() < H::LENGTH || packet[H::HOP_LIMIT] <= 1 {
         return None;
     }
-    let destination = H::destination(packet);
-    let link = find_link(fixed, group(destination), destination.into(), || H::flow(packet));
-    let port = &fixed.ports[usize::from(link.port())];
-    if !link.is(Verdict::Forward)
-        || H::total_length(packet) > port.mtu[H::FAMILY as usize].load(Relaxed) as usize
-        || packet[H::HOP_LIMIT] <= 1
-    {
-        return None;
+    let group = group(H::destination(packet));
+    let mut rewrite = rewrites.get(group);
+    let found;
+    if !rewrite.takes(H::total_length(packet)) {
+        found = find_rewrite::<H>(memory.fixed(), rewrites, group, packet)?;
+        rewrite = &found;
     }
-    let source = port.mac.load(Relaxed);
-    ethernet[..8].copy_from_slice(&(link.mac() | source << 48).to_le_bytes());
-    ethernet[8..12].copy_from_slice(&((source >> 16) as u32).to_le_bytes());
+    ethernet[..12].copy_from_slice(&rewrite.macs);
     H::count_hop(packet);
-    Some(link.port())
+    Some(rewrite.port)
+}
+
+#[cold]
+#[inline(never)]
+fn find_rewrite<H: Header>(
+    fixed: &Fixed,
+    rewrites: &mut Rewrites,
+    group: u16,
+    packet: &[u8],
+) -> Option<Rewrite> {
+    let only = only_link(fixed, group);
+    let link = only.unwrap_or_else(|| {
+        find_link(fixed, group, H::destination(packet).into(), || H::flow(packet))
+    });
+    let rewrite = Rewrite::of(fixed, link, H::FAMILY);
+    if only.is_some() {
+        rewrites.note(group, rewrite);
+    }
+    rewrite.takes(H::total_length(packet)).then_some(rewrite)
 }
 
 /// An IP header. Every `packet` holds at least `LENGTH` bytes.
@@ -122,7 +161,6 @@ trait Header {
         is_ours.then(|| &frame[ETHERNET..])
     }
 
-    #[inline(never)]
     fn flow(packet: &[u8]) -> Flow {
         let protocol = Self::protocol(packet);
         let end = Self::total_length(packet).min(packet.len());

@@ -10,7 +10,7 @@ use std::{array, io};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::EventFd;
 
-use super::pipeline;
+use super::pipeline::Pipeline;
 use super::socket::{Frame, Sockets};
 use super::switching::Switching;
 use crate::tables::Memory;
@@ -63,7 +63,7 @@ pub(super) struct Worker {
     /// The socket that sends on each port.
     egress: [Option<u16>; MAX_PORTS],
     switching: Option<Switching>,
-    memory: Arc<Memory>,
+    pipeline: Pipeline,
     counters: Arc<Counters>,
     received: Vec<Frame>,
     /// By socket.
@@ -91,7 +91,7 @@ impl Worker {
                 .collect::<Result<_, _>>()?,
             sockets,
             switching,
-            memory,
+            pipeline: Pipeline::new(memory),
             counters,
         })
     }
@@ -165,7 +165,7 @@ impl Worker {
             count += 1;
         }
         let mut ports = [None; BATCH];
-        pipeline::route(&self.memory, &mut heads[..count], &mut ports[..count]);
+        self.pipeline.route(&mut heads[..count], &mut ports[..count]);
 
         let mut received = self.received.drain(..);
         for (port, &length) in ports.iter().zip(&lengths[..count]) {
