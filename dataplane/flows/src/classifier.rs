@@ -1,8 +1,10 @@
 //! Finds the flow of highest priority for a packet, by tuple-space search.
 //!
-//! Flows with the same mask share a hash table, so a lookup costs one probe for each mask however
-//! many flows there are. The tables are tried in order of their best priority, until none can win.
+//! A lookup probes one hash table for each mask, in order of their best priority, until none can win.
+//! A flow may lodge in the table of a looser mask than its own if nothing there hashes alike, so
+//! masks that differ in a few bits mostly share a table.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -55,42 +57,91 @@ impl Tuple {
             product as u64 ^ (product >> 64) as u64
         })
     }
+
+    fn is_within(&self, mask: &Key) -> bool {
+        self.mask & *mask == self.mask
+    }
+
+    fn accepts(&self, matches: &Match) -> bool {
+        self.mask == *matches.mask()
+            || self.is_within(matches.mask()) && self.like(matches).next().is_none()
+    }
+
+    /// The members that hash as this match does.
+    fn like(&self, matches: &Match) -> impl Iterator<Item = &Arc<Flow>> {
+        let hash = self.hash(&words(matches.value()));
+        self.members.iter_hash(hash).filter(move |(other, _)| *other == hash).map(|(_, flow)| flow)
+    }
+
+    fn add(&mut self, flow: Arc<Flow>) {
+        let hash = self.hash(&words(flow.matches.value()));
+        *self.priorities.entry(flow.priority).or_default() += 1;
+        self.top_priority = self.top_priority.max(flow.priority);
+        self.members.insert_unique(hash, (hash, flow), |(hash, _)| *hash);
+    }
+
+    fn remove(&mut self, flow: &Flow) -> bool {
+        let hash = self.hash(&words(flow.matches.value()));
+        let Ok(found) = self.members.find_entry(hash, |(_, other)| other.id == flow.id) else {
+            return false;
+        };
+        found.remove();
+        if *self.priorities.entry(flow.priority).and_modify(|count| *count -= 1).or_default() == 0 {
+            self.priorities.remove(&flow.priority);
+        }
+        self.top_priority = self.priorities.last_key_value().map_or(0, |(&top, _)| top);
+        true
+    }
+
+    /// Takes over the flows of a stricter tuple, if it has room for every one.
+    fn absorb(&mut self, other: &Self) -> bool {
+        if !self.is_within(&other.mask) {
+            return false;
+        }
+        let flows = || other.members.iter().map(|(_, flow)| flow);
+        let taken = flows()
+            .take_while(|&flow| {
+                let fits = self.accepts(&flow.matches);
+                if fits {
+                    self.add(flow.clone());
+                }
+                fits
+            })
+            .count();
+        let took_all = taken == other.members.len();
+        if !took_all {
+            flows().take(taken).for_each(|flow| _ = self.remove(flow));
+        }
+        took_all
+    }
 }
 
 impl Classifier {
     pub fn insert(&mut self, flow: Arc<Flow>) {
-        let matches = flow.matches;
-        self.change(&matches, |tuple, hash| {
-            *tuple.priorities.entry(flow.priority).or_default() += 1;
-            tuple.members.insert_unique(hash, (hash, flow), |(hash, _)| *hash);
-        });
+        let hosts = self.tuples.iter_mut().filter(|tuple| tuple.accepts(&flow.matches));
+        match hosts.max_by_key(|tuple| tuple.members.len()) {
+            Some(tuple) => tuple.add(flow),
+            None => {
+                let mut tuple = Tuple::new(*flow.matches.mask());
+                tuple.add(flow);
+                self.tuples.retain(|other| !tuple.absorb(other));
+                self.tuples.push(tuple);
+            }
+        }
+        self.tidy();
     }
 
     pub fn remove(&mut self, flow: &Flow) {
-        self.change(&flow.matches, |tuple, hash| {
-            let Ok(found) = tuple.members.find_entry(hash, |(_, other)| other.id == flow.id) else {
-                return;
-            };
-            found.remove();
-            if *tuple.priorities.entry(flow.priority).and_modify(|count| *count -= 1).or_default()
-                == 0
-            {
-                tuple.priorities.remove(&flow.priority);
-            }
-        });
+        let mut hosts = self.tuples.iter_mut().filter(|tuple| tuple.is_within(flow.matches.mask()));
+        if hosts.any(|tuple| tuple.remove(flow)) {
+            self.tidy();
+        }
     }
 
-    /// Changes the tuple of a match, and puts it back in its order unless it is empty.
-    fn change(&mut self, matches: &Match, change: impl FnOnce(&mut Tuple, u64)) {
-        let place = self.tuples.iter().position(|tuple| tuple.mask == *matches.mask());
-        let mut tuple =
-            place.map_or_else(|| Tuple::new(*matches.mask()), |place| self.tuples.remove(place));
-        let hash = tuple.hash(&words(matches.value()));
-        change(&mut tuple, hash);
-        if let Some((&top_priority, _)) = tuple.priorities.last_key_value() {
-            let place = self.tuples.partition_point(|other| other.top_priority > top_priority);
-            self.tuples.insert(place, Tuple { top_priority, ..tuple });
-        }
+    /// At most one tuple is out of order, so this takes linear time.
+    fn tidy(&mut self) {
+        self.tuples.retain(|tuple| !tuple.members.is_empty());
+        self.tuples.sort_by_key(|tuple| Reverse(tuple.top_priority));
     }
 
     /// OpenFlow leaves a tie of priorities open. Here it goes by the match, never by age.
@@ -121,11 +172,8 @@ impl Classifier {
 
     /// The flows with exactly this match, whatever their priority.
     pub(crate) fn same_as<'a>(&'a self, matches: &'a Match) -> impl Iterator<Item = &'a Arc<Flow>> {
-        let tuple = self.tuples.iter().filter(|tuple| tuple.mask == *matches.mask());
-        tuple
-            .flat_map(|tuple| tuple.members.iter_hash(tuple.hash(&words(matches.value()))))
-            .map(|(_, flow)| flow)
-            .filter(|flow| flow.matches == *matches)
+        let hosts = self.tuples.iter().filter(|tuple| tuple.is_within(matches.mask()));
+        hosts.flat_map(|tuple| tuple.like(matches)).filter(|flow| flow.matches == *matches)
     }
 
     pub(crate) fn flows(&self) -> impl Iterator<Item = &Arc<Flow>> {
