@@ -26,6 +26,14 @@ struct {
     __uint(value_size, sizeof(__u64));
 } frames SEC(".maps");
 
+/* Zero while the loop runs. From one on, it counts the frames that are taken out of it. */
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(max_entries, 1);
+    __uint(key_size, sizeof(__u32));
+    __uint(value_size, sizeof(__u64));
+} caught SEC(".maps");
+
 SEC("xdp")
 int reflect(struct xdp_md *ctx) {
     struct ethhdr *eth = (void *)(long)ctx->data;
@@ -35,8 +43,13 @@ int reflect(struct xdp_md *ctx) {
         return XDP_PASS;
     __u32 key = 0;
     __u64 *count = bpf_map_lookup_elem(&frames, &key);
-    if (!count)
+    __u64 *ended = bpf_map_lookup_elem(&caught, &key);
+    if (!count || !ended)
         return XDP_PASS;
+    if (*ended) {
+        __sync_fetch_and_add(ended, 1);
+        return XDP_DROP;
+    }
 
     for (int i = 0; i < ETH_ALEN; i++)
         eth->h_dest[i] = router_mac[i];

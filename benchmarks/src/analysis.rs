@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use routerd_networks::{Isp, Sketch};
 
-use crate::report::Comparison;
+use crate::report::{Bound, Comparison};
 use crate::{Settings, routerd_binary};
 
 /// The share of links whose weights differ in a second plane.
@@ -49,7 +49,9 @@ pub fn check(settings: &Settings) -> Result<Vec<Comparison>> {
             let title = format!(
                 "check --failures {failures} on AS 1239, {what}, each preferred by half the routers"
             );
-            all.push(measure(&title, settings.rounds, || seconds(&mut command, status))?);
+            let limit = if failures == "0" { 10.0 } else { 60.0 };
+            let times = measure(&title, settings.rounds, || seconds(&mut command, status))?;
+            all.push(times.with_target("routerd", None, Bound::AtMost(limit)));
         }
     }
     Ok(all)

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use routerd_flows::{Classifier, Condition, Field, Flow, FlowId, Key, Match, parse};
 
 use crate::Settings;
-use crate::report::{Comparison, millions_a_second};
+use crate::report::{Bound, Comparison, millions_a_second};
 
 const MASKS: u32 = 16;
 const PACKETS: u32 = 1 << 16;
@@ -75,9 +75,13 @@ pub fn run(settings: &Settings) -> Result<Vec<Comparison>> {
         title,
         "ns",
         settings.rounds,
-        &mut [("10 rules", &mut few), ("10,000 rules", &mut many)],
+        &mut [("routerd, 10 rules", &mut few), ("routerd, 10,000 rules", &mut many)],
     )?;
-    Ok(vec![comparison.with_note(
-        "The 10,000 have 16 masks and the 10 have 10. Each packet matches a random rule.",
-    )])
+    Ok(vec![
+        comparison
+            .with_target("routerd, 10,000 rules", Some("routerd, 10 rules"), Bound::AtMost(3.0))
+            .with_note(
+                "The 10,000 have 16 masks and the 10 have 10. Each packet matches a random rule.",
+            ),
+    ])
 }

@@ -12,7 +12,7 @@ use treebitmap::IpLookupTable;
 
 use crate::Settings;
 use crate::prefixes::{Prefixes, covered_addresses};
-use crate::report::{Comparison, millions_a_second};
+use crate::report::{Bound, Comparison, millions_a_second};
 
 /// Enough that the entries that they touch do not fit a cache.
 pub const ADDRESSES: usize = 1 << 20;
@@ -21,9 +21,12 @@ const GROUPS: usize = 64;
 
 pub fn run(settings: &Settings, prefixes: &Prefixes) -> Result<Vec<Comparison>> {
     let mut ours = router(prefixes)?;
+    let ahead = |comparison: Comparison, times| {
+        comparison.with_target("routerd, batched", Some("tree bitmap"), Bound::AtLeast(times))
+    };
     Ok(vec![
-        compare::<Ipv4Addr>(settings, &ours, &prefixes.ipv4)?,
-        compare::<Ipv6Addr>(settings, &ours, &prefixes.ipv6)?,
+        ahead(compare::<Ipv4Addr>(settings, &ours, &prefixes.ipv4)?, 5.0),
+        ahead(compare::<Ipv6Addr>(settings, &ours, &prefixes.ipv6)?, 2.0),
         changes(settings, &mut ours, &prefixes.ipv4)?,
     ])
 }

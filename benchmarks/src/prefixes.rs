@@ -35,6 +35,11 @@ impl Prefixes {
         })
     }
 
+    /// Every tenth IPv4 prefix.
+    pub fn tenth(&self) -> Vec<IpNet> {
+        self.ipv4.iter().copied().step_by(10).collect()
+    }
+
     /// About the size, the lengths and the clustering of the real ones.
     fn synthetic() -> Prefixes {
         let ipv4 = |number: u32| {
@@ -70,6 +75,11 @@ impl fmt::Display for Prefixes {
         let kind = if self.synthetic { "Synthetic" } else { "Internet" };
         write!(f, "{kind} tables of {} IPv4 and {} IPv6 prefixes", self.ipv4.len(), self.ipv6.len())
     }
+}
+
+/// As a `prefix-file` has them.
+pub fn list(prefixes: &[IpNet]) -> String {
+    prefixes.iter().map(|prefix| format!("{prefix}\n")).collect()
 }
 
 fn read_file(path: &Path) -> Result<Vec<IpNet>> {

@@ -11,9 +11,9 @@ use routerd_lab::{Lab, testing};
 use routerd_netlink::{Batch, Socket};
 
 use crate::Settings;
-use crate::prefixes::Prefixes;
+use crate::prefixes::{Prefixes, list};
 use crate::probe::{await_routes, kernel_routes, resident_in};
-use crate::report::Comparison;
+use crate::report::{Bound, Comparison, TENTH, in_pairs};
 
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
 /// No daemon starts by itself here, so that its start can be timed.
@@ -31,8 +31,7 @@ const ROUTERD: &[&str] = &["routerd", "run", "-c", "/etc/load/routerd.toml"];
 const BIRD: &[&str] = &["bird", "-f", "-c", "/etc/load/bird.conf", "-s", "/run/bird.sock"];
 
 pub fn run(settings: &Settings, prefixes: &Prefixes) -> Result<Vec<Comparison>> {
-    let table = &prefixes.ipv4;
-    let list: String = table.iter().map(|prefix| format!("{prefix}\n")).collect();
+    let (table, tenth) = (&prefixes.ipv4, prefixes.tenth());
     let statics: String =
         table.iter().map(|prefix| format!("route {prefix} via {GATEWAY};\n")).collect();
     let bird = format!(
@@ -40,27 +39,34 @@ pub fn run(settings: &Settings, prefixes: &Prefixes) -> Result<Vec<Comparison>> 
          protocol static {{ ipv4;\n{statics}}}"
     );
     let routerd = format!("[[static]]\nprefix-file = 'table.txt'\nvia = '{GATEWAY}'");
-    let files =
-        [("load/table.txt", &*list), ("load/bird.conf", &bird), ("load/routerd.toml", &routerd)];
-    let fresh_lab = || testing::start_lab(crate::routerd_binary()?, TOPOLOGY, &files);
-
-    let mut seconds = [const { Vec::new() }; 3];
-    let mut mebibytes = [const { Vec::new() }; 2];
-    for _ in 0..settings.rounds {
-        seconds[0].push(floor(&fresh_lab()?, table)?.as_secs_f64());
-        for (place, daemon) in [BIRD, ROUTERD].into_iter().enumerate() {
-            let (time, memory) = load(&fresh_lab()?, daemon, table.len())?;
-            seconds[place + 1].push(time.as_secs_f64());
-            mebibytes[place].push(memory);
-        }
-    }
-    let times = ["netlink floor", "BIRD", "routerd"].into_iter().zip(seconds).collect();
-    let sizes = ["BIRD", "routerd"].into_iter().zip(mebibytes).collect();
+    let lab_with = |table: &[IpNet]| {
+        let list = list(table);
+        let files = [
+            ("load/table.txt", &*list),
+            ("load/bird.conf", &bird),
+            ("load/routerd.toml", &routerd),
+        ];
+        testing::start_lab(crate::routerd_binary()?, TOPOLOGY, &files)
+    };
+    let names = ["netlink floor", "BIRD", "routerd", TENTH, "floor, a tenth"];
+    let [times, mut sizes] = in_pairs(settings.rounds, &names, |place| match place {
+        0 => Ok([floor(&lab_with(table)?, table)?.as_secs_f64(), 0.0]),
+        1 => load(&lab_with(table)?, BIRD, table.len()),
+        2 => load(&lab_with(table)?, ROUTERD, table.len()),
+        3 => load(&lab_with(&tenth)?, ROUTERD, tenth.len()),
+        _ => Ok([floor(&lab_with(&tenth)?, &tenth)?.as_secs_f64(), 0.0]),
+    })?;
+    sizes.retain(|(name, _)| !name.contains("floor"));
     Ok(vec![
-        Comparison::of("Loading the IPv4 table into the kernel", "s", times).with_note(
-            "The floor sends requests that were encoded beforehand, and does nothing else.",
-        ),
+        Comparison::of("Loading the IPv4 table into the kernel", "s", times)
+            .with_target("routerd", Some("netlink floor"), Bound::AtMost(1.25))
+            .with_growth_target()
+            .with_note(
+                "The floor sends requests that were encoded beforehand, and does nothing else.",
+            ),
         Comparison::of("Memory with the IPv4 table loaded", "MiB", sizes)
+            .with_target("routerd", Some("BIRD"), Bound::AtMost(0.5))
+            .with_growth_target()
             .with_note("Resident size, added up over all of a daemon's processes."),
     ])
 }
@@ -95,14 +101,14 @@ fn floor(lab: &Lab, table: &[IpNet]) -> Result<Duration> {
     Ok(start.elapsed())
 }
 
-/// The time, and the memory in MiB.
-fn load(lab: &Lab, daemon: &[&str], routes: usize) -> Result<(Duration, f64)> {
+/// The time in seconds, and the memory in MiB.
+fn load(lab: &Lab, daemon: &[&str], routes: usize) -> Result<[f64; 2]> {
     let node = &lab["router"];
     let before = kernel_routes(node)?;
     let start = Instant::now();
     let mut process = node.command(daemon[0]).args(&daemon[1..]).stderr(Stdio::null()).spawn()?;
-    let outcome =
-        await_routes(node, before, routes).and_then(|end| Ok((end - start, resident_in(node)?)));
+    let outcome = await_routes(node, before, routes)
+        .and_then(|end| Ok([(end - start).as_secs_f64(), resident_in(node)?]));
     // Spares the wait for a withdrawal: the routes go with the namespace.
     process.kill()?;
     process.wait()?;

@@ -1,133 +1,112 @@
 //! A lab of one routerd and its tester.
 
-use std::fmt::Write;
 use std::fs;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use nix::unistd::Pid;
 use routerd_lab::{Lab, Node, testing, wait_for};
 
-use super::tester;
+use super::tester::{self, Run};
+use crate::prefixes::list;
+use crate::probe::PATIENCE;
 
-/// The tester's addresses behind the router's egress, which the prefixes take in turn.
-const GATEWAYS: [&str; 2] = ["192.0.2.130", "192.0.2.131"];
-const LOAD_TIME: Duration = Duration::from_secs(300);
-
-const TOPOLOGY: &str = "
-name: forwarding
-topology:
-  nodes:
-    router:
-      kind: linux
-      binds:
-        - routerd.toml:/etc/routerd/routerd.toml
-        - 0.txt:/etc/routerd/0.txt
-        - 1.txt:/etc/routerd/1.txt
-    tester:
-      kind: linux
-      exec:
-        - ip address add 192.0.2.2/25 dev send
-        - ip address add 192.0.2.130/25 dev receive
-        - ip address add 192.0.2.131/25 dev receive
-        - ip route add local 198.18.0.0/15 dev lo
-  links:
-    - { endpoints: ['router:in', 'tester:send'], mtu: 1500 }
-    - { endpoints: ['router:out', 'tester:receive'], mtu: 1500 }
+const CONFIG: &str = "/etc/routerd/routerd.toml";
+const BINDS: &str = "routerd.toml:/etc/routerd/routerd.toml, table:/etc/routerd/table, \
+                     even:/etc/routerd/even, odd:/etc/routerd/odd";
+/// The tester's range is always routed. A frame that takes a route of the table by mistake is lost.
+const LASTING: &str = "router-id = '192.0.2.1'
+interface.in.addresses = ['192.0.2.1/25']
+interface.out.addresses = ['192.0.2.129/25']
+ospf.a.interface.in = { hello = '1s' }
+[[static]]
+prefix = '198.18.0.0/15'
+via = '192.0.2.130'
 ";
+const TABLE: &str = "[[static]]\nprefix-file = 'table'\nvia = '192.0.2.3'
+[[static]]\nprefix-file = 'even'\nvia = '192.0.2.130'
+[[static]]\nprefix-file = 'odd'\nvia = '192.0.2.131'";
 
 pub struct Router {
     lab: Lab,
-    fast: bool,
+    mode: &'static str,
+    routes: u64,
 }
 
 impl Router {
     /// Returns once the table, and the tester's range in /24s, are in the kernel and the fast path.
-    pub fn start(mode: &str, table: &[IpNet]) -> Result<Router> {
-        let mut config = format!(
-            "router-id = '192.0.2.1'\n\
-             dataplane.mode = '{mode}'\n\
-             interface.in.addresses = ['192.0.2.1/25']\n\
-             interface.out.addresses = ['192.0.2.129/25']\n"
-        );
-        for (file, gateway) in GATEWAYS.iter().enumerate() {
-            writeln!(
-                config,
-                "[[static]]\nprefix-file = '/etc/routerd/{file}.txt'\nvia = '{gateway}'"
-            )?;
-        }
-        let test_range = "198.18.0.0/15".parse::<IpNet>()?.subnets(24)?;
-        let mut files = [String::new(), String::new()];
-        let mut routes = 0;
-        for prefix in table.iter().copied().chain(test_range) {
-            writeln!(files[routes % GATEWAYS.len()], "{prefix}")?;
-            routes += 1;
-        }
-
-        let files = [("routerd.toml", &*config), ("0.txt", &files[0]), ("1.txt", &files[1])];
-        let lab = testing::start_lab(crate::routerd_binary()?, TOPOLOGY, &files)?;
-        let router = Router { lab, fast: mode != "kernel" };
-        wait_for("the table to be installed", LOAD_TIME, || router.has_routes(routes as u64))?;
-        for gateway in GATEWAYS {
-            router.node().run(&format!("ping -c 1 {gateway}"))?;
-        }
-        if router.fast {
-            router.pin_fast_path()?;
+    pub fn start(mode: &'static str, table: &[IpNet]) -> Result<Router> {
+        let range: Vec<_> = "198.18.0.0/15".parse::<IpNet>()?.subnets(24)?.collect();
+        let [even, odd] =
+            [0, 1].map(|first| list(&Vec::from_iter(range[first..].iter().copied().step_by(2))));
+        let files = [
+            ("routerd.toml", &*config(mode, TABLE)),
+            ("table", &list(table)),
+            ("even", &even),
+            ("odd", &odd),
+        ];
+        let lab = testing::start_lab(crate::routerd_binary()?, &super::topology(BINDS), &files)?;
+        let router = Router { lab, mode, routes: (table.len() + range.len()) as u64 };
+        router.await_routes(router.routes)?;
+        router.node().run("ping -c 1 192.0.2.130 && ping -c 1 192.0.2.131")?;
+        if mode != "kernel" {
+            router.pin_workers()?;
         }
         Ok(router)
     }
 
-    /// In millions of packets a second.
-    pub fn rate(&self, duration: Duration) -> Result<f64> {
+    pub fn circulate(&self, meanwhile: impl FnOnce() -> Result<()> + Send) -> Result<Run> {
         let before = self.kernel_forwarded()?;
-        let run = tester::circulate(&self.lab["tester"], self.ingress_mac()?, duration)?;
+        let run = tester::circulate(self.tester(), tester::mac_of(self.node(), "in")?, meanwhile)?;
         let by_kernel = self.kernel_forwarded()? - before;
         ensure!(
-            !self.fast || by_kernel < run.frames / 1000,
+            self.mode == "kernel" || by_kernel < run.frames / 1000,
             "the kernel forwarded {by_kernel} frames"
         );
-        Ok(run.frames as f64 / run.time.as_secs_f64() / 1e6)
+        Ok(run)
+    }
+
+    /// Withdraws the table, and loads it again.
+    pub fn reload_table(&self) -> Result<()> {
+        for (table, routes) in [("", 0), (TABLE, self.routes)] {
+            self.node().replace_file(CONFIG, config(self.mode, table))?;
+            self.node().reload()?;
+            self.await_routes(routes)?;
+        }
+        Ok(())
+    }
+
+    pub fn tester(&self) -> &Node {
+        &self.lab["tester"]
     }
 
     fn node(&self) -> &Node {
         &self.lab["router"]
     }
 
-    fn has_routes(&self, routes: u64) -> Result<()> {
-        let installed = crate::probe::kernel_routes(self.node())? as u64;
-        ensure!(installed >= routes, "the kernel has {installed} of {routes} routes");
-        if self.fast {
-            let tables = &self.node().json("routerd show dataplane --json")?["tables"];
-            let loaded =
-                tables["complete"] == true && tables["ipv4_routes"].as_u64() >= Some(routes);
-            ensure!(loaded, "the fast path has {tables}");
-        }
-        Ok(())
+    /// So many, beside the one that lasts.
+    fn await_routes(&self, routes: u64) -> Result<()> {
+        wait_for("the table", PATIENCE, || {
+            let status = self.node().json("routerd show dataplane --json")?;
+            let (kernel, tables) = (&status["kernel"], &status["tables"]);
+            // The fast path has the two connected subnets as well.
+            let is_loaded = tables["complete"] == true && tables["ipv4_routes"] == routes + 3;
+            ensure!(kernel["installed"] == routes + 1, "the kernel has {kernel}");
+            ensure!(self.mode == "kernel" || is_loaded, "the fast path has {tables}");
+            Ok(())
+        })
     }
 
-    /// Left alone, the workers would move to a core of their own.
-    fn pin_fast_path(&self) -> Result<()> {
-        let processes = self.node().json("routerd show processes --json")?;
-        let fast_path = processes
-            .as_array()
+    /// Left alone, they would move to a core of their own.
+    fn pin_workers(&self) -> Result<()> {
+        let is_worker = |thread: &Pid| {
+            fs::read_to_string(format!("/proc/{thread}/comm"))
+                .is_ok_and(|name| name.starts_with("worker"))
+        };
+        crate::probe::threads_in(self.node())?
             .into_iter()
-            .flatten()
-            .find(|process| process["name"] == "fastpath");
-        let pid =
-            fast_path.and_then(|process| process["pid"].as_u64()).context("no fastpath process")?;
-        for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
-            tester::pin(Pid::from_raw(thread?.file_name().to_string_lossy().parse()?))?;
-        }
-        Ok(())
-    }
-
-    fn ingress_mac(&self) -> Result<[u8; 6]> {
-        let link = self.node().json("ip -json link show dev in")?;
-        let bytes = link[0]["address"].as_str().unwrap_or_default().split(':');
-        let bytes =
-            bytes.map(|byte| u8::from_str_radix(byte, 16)).collect::<Result<Vec<_>, _>>()?;
-        Ok(bytes[..].try_into()?)
+            .filter(is_worker)
+            .try_for_each(tester::pin)
     }
 
     fn kernel_forwarded(&self) -> Result<u64> {
@@ -135,4 +114,8 @@ impl Router {
             self.node().json("nstat --json --ignore --noupdate --zeros IpForwDatagrams")?;
         counters["kernel"]["IpForwDatagrams"].as_u64().context("no forwarding counter")
     }
+}
+
+fn config(mode: &str, table: &str) -> String {
+    format!("dataplane.mode = '{mode}'\n{LASTING}{table}")
 }

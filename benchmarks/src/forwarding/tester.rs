@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use aya::EbpfLoader;
-use aya::maps::PerCpuArray;
+use aya::maps::{Array, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
 use nix::ifaddrs::getifaddrs;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, bind, socket};
+use nix::sys::socket::{AddressFamily, LinkAddr, SockFlag, SockType, bind, socket};
 use nix::unistd::Pid;
 use routerd_lab::Node;
 
@@ -30,21 +30,25 @@ const PACKET: [u8; 28] = [
 pub struct Run {
     pub frames: u64,
     pub time: Duration,
+    /// How many of the circling frames went missing.
+    pub lost: u64,
 }
 
-/// The loop ends when the program is detached, which the end of this process does too.
-pub fn circulate(tester: &Node, router_mac: [u8; 6], duration: Duration) -> Result<Run> {
+/// Frames circle for as long as `meanwhile` takes. The end of this process would end the loop too.
+pub fn circulate(
+    tester: &Node,
+    router_mac: [u8; 6],
+    meanwhile: impl FnOnce() -> Result<()> + Send,
+) -> Result<Run> {
     tester.enter(|| {
-        let send = getifaddrs()?
-            .filter(|interface| interface.interface_name == "send")
-            .find_map(|interface| interface.address?.as_link_addr().copied())
-            .context("the tester has no interface `send`")?;
+        let send = link_address("send")?;
         let mut object = EbpfLoader::new()
             .override_global("return_ifindex", &(send.ifindex() as u32), true)
             .override_global("router_mac", &router_mac, true)
             .load(OBJECT)?;
         let counter: PerCpuArray<_, u64> =
             object.take_map("frames").context("no map")?.try_into()?;
+        let mut caught: Array<_, u64> = object.take_map("caught").context("no map")?.try_into()?;
         let count = || anyhow::Ok(counter.get(&0, 0)?.iter().sum::<u64>());
         let program: &mut Xdp = object.program_mut("reflect").context("no program")?.try_into()?;
         program.load()?;
@@ -66,11 +70,24 @@ pub fn circulate(tester: &Node, router_mac: [u8; 6], duration: Duration) -> Resu
 
         sleep(WARM_UP);
         let (start, before) = (Instant::now(), count()?);
-        sleep(duration);
-        let run = Run { frames: count()? - before, time: start.elapsed() };
-        ensure!(run.frames > 0, "no frame came back from the router");
-        Ok(run)
+        meanwhile()?;
+        let (frames, time) = (count()? - before, start.elapsed());
+        ensure!(frames > 0, "no frame came back from the router");
+        caught.set(0, 1, 0)?;
+        sleep(WARM_UP);
+        Ok(Run { frames, time, lost: (FRAMES as u64 + 1).saturating_sub(caught.get(&0, 0)?) })
     })?
+}
+
+pub fn mac_of(node: &Node, interface: &str) -> Result<[u8; 6]> {
+    node.enter(|| link_address(interface)?.addr().context("no MAC address"))?
+}
+
+fn link_address(name: &str) -> Result<LinkAddr> {
+    getifaddrs()?
+        .filter(|interface| interface.interface_name == name)
+        .find_map(|interface| interface.address?.as_link_addr().copied())
+        .with_context(|| format!("there is no interface `{name}`"))
 }
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
