@@ -34,7 +34,7 @@ impl Components {
 }
 
 /// Marks all that can be reached from `starts`, themselves included.
-pub(crate) fn reach<I: IntoIterator<Item = usize>>(
+pub fn reach<I: IntoIterator<Item = usize>>(
     size: usize,
     starts: impl IntoIterator<Item = usize>,
     mut next: impl FnMut(usize) -> I,
@@ -49,7 +49,7 @@ pub(crate) fn reach<I: IntoIterator<Item = usize>>(
 }
 
 /// Cycles that share no node, among those that `starts` lead to. None only if there is none.
-pub(crate) fn cycles<I: IntoIterator<Item = usize>>(
+pub fn cycles<I: IntoIterator<Item = usize>>(
     size: usize,
     starts: impl IntoIterator<Item = usize>,
     next: impl Fn(usize) -> I,

@@ -5,7 +5,7 @@
 
 pub mod check;
 mod draft;
-mod graph;
+pub mod graph;
 pub mod migrate;
 mod model;
 mod network;

@@ -12,7 +12,7 @@ use crate::{Settings, routerd_binary};
 /// The share of links whose weights differ in a second plane.
 const CHANGED: f64 = 0.2;
 
-fn seconds(command: &mut Command, status: i32) -> Result<f64> {
+pub fn seconds(command: &mut Command, status: i32) -> Result<f64> {
     let (start, output) = (Instant::now(), command.output()?);
     ensure!(
         output.status.code() == Some(status),

@@ -8,7 +8,6 @@ use routerd_lab::{testing, wait_for};
 use crate::Settings;
 use crate::probe::{PATIENCE, resident_in};
 use crate::report::{Comparison, TENTH, in_pairs};
-use crate::switch::{self, OVS};
 
 const FLOWS: usize = 10_000;
 const CONFIG: &str = "dataplane.mode = 'xdp'
@@ -50,8 +49,7 @@ topology:
     )?;
     let node = &lab["switch"];
     if !is_routerd {
-        switch::start(node, "system", &["eth1", "eth2"])?;
-        node.run(&format!("{OVS} ovs-vsctl set-controller br ptcp:6653:127.0.0.1"))?;
+        testing::start_open_vswitch(node, "system", &["eth1", "eth2"])?;
     }
     let ofctl = |command| node.run(&format!("ovs-ofctl -O OpenFlow13 --no-names {command}"));
     wait_for("the ports", PATIENCE, || {

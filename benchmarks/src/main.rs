@@ -14,8 +14,8 @@ mod prefixes;
 mod probe;
 mod report;
 mod ring;
-mod switch;
 mod table_load;
+mod update;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -86,6 +86,8 @@ enum Benchmark {
     Check,
     /// Time to plan a change of OSPF weights on six ISPs
     Migrate,
+    /// Chains of dependencies in loop-free updates after link failures on six ISPs, and the time to plan
+    Update,
 }
 
 impl Benchmark {
@@ -104,6 +106,7 @@ impl Benchmark {
             Benchmark::Idle => idle::run(settings),
             Benchmark::Check => analysis::check(settings),
             Benchmark::Migrate => analysis::migrate(settings),
+            Benchmark::Update => update::run(settings),
         }
     }
 }

@@ -66,7 +66,7 @@ impl Comparison {
     }
 
     /// From at least one sample of each contender, the peer first.
-    pub fn of(title: &str, unit: &'static str, samples: Vec<(&str, Vec<f64>)>) -> Comparison {
+    pub fn of(title: &str, unit: &'static str, samples: Samples<'_>) -> Comparison {
         let row = |(name, mut samples): (&str, Vec<f64>)| {
             samples.sort_by(f64::total_cmp);
             let median = samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2]);
@@ -127,12 +127,15 @@ impl fmt::Display for Comparison {
     }
 }
 
+/// Each contender's name and figures.
+pub type Samples<'a> = Vec<(&'a str, Vec<f64>)>;
+
 /// Takes a time and a size of each contender once a round, and keeps the two apart.
 pub fn in_pairs<'a>(
     rounds: u8,
     names: &[&'a str],
     mut sample: impl FnMut(usize) -> Result<[f64; 2]>,
-) -> Result<[Vec<(&'a str, Vec<f64>)>; 2]> {
+) -> Result<[Samples<'a>; 2]> {
     let mut both = [(); 2].map(|()| Vec::from_iter(names.iter().map(|&name| (name, Vec::new()))));
     for place in (0..rounds).flat_map(|_| 0..names.len()) {
         both.iter_mut().zip(sample(place)?).for_each(|(rows, value)| rows[place].1.push(value));

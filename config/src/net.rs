@@ -102,6 +102,10 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
     })
 }
 
+pub fn read_prefix(value: crate::reader::Value<'_>) -> Option<IpNet> {
+    value.parse(prefix)
+}
+
 pub(crate) fn prefix(text: &str) -> Result<IpNet, Complaint> {
     let prefix = address_and_length(text)?;
     if prefix.trunc() != prefix {

@@ -139,7 +139,7 @@ fn read_choice<'a>(
     }
 }
 
-fn read_channel(item: Value<'_>, has_tls: bool) -> Option<Channel> {
+pub fn read_channel(item: Value<'_>, has_tls: bool) -> Option<Channel> {
     item.parse(|text| {
         let lowercase = text.to_lowercase();
         let secured = ["tls:", "ssl:"].iter().find_map(|scheme| lowercase.strip_prefix(scheme));
@@ -157,7 +157,7 @@ fn read_channel(item: Value<'_>, has_tls: bool) -> Option<Channel> {
     })
 }
 
-fn read_tls(value: Value<'_>) -> Option<Tls> {
+pub fn read_tls(value: Value<'_>) -> Option<Tls> {
     let table = value.table(&["certificate", "key", "ca"])?;
     let pem = |key, kind: &str| {
         let value = table.require(key)?;

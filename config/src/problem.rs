@@ -25,7 +25,8 @@ pub struct Problem {
 }
 
 /// What is wrong, before it is known where.
-pub(crate) struct Complaint {
+#[derive(Debug)]
+pub struct Complaint {
     pub message: String,
     pub help: Option<String>,
 }
@@ -179,7 +180,7 @@ fn mask_secrets(line: &str) -> String {
 }
 
 /// Suggests the candidate nearest to a misspelt word, or else lists them all.
-pub(crate) fn suggest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+pub fn suggest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     let candidates: Vec<&str> = candidates.into_iter().collect();
     let nearest = candidates

@@ -11,16 +11,17 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::problem::{Complaint, Problem, Problems, suggest};
+pub use crate::problem::{Complaint, suggest};
+use crate::problem::{Problem, Problems};
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_NAME_LEN: usize = 64;
 const DURATIONS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
 
 /// Gives the real location of a file that a config names.
-pub(crate) type Locate<'a> = &'a dyn Fn(&Path) -> PathBuf;
+pub type Locate<'a> = &'a dyn Fn(&Path) -> PathBuf;
 
-pub(crate) struct Document<'a> {
+pub struct Document<'a> {
     path: &'a Path,
     text: &'a str,
     locate: Locate<'a>,
@@ -28,6 +29,12 @@ pub(crate) struct Document<'a> {
 }
 
 impl<'a> Document<'a> {
+    pub fn text_of(path: &Path) -> Result<String, Problems> {
+        crate::read_text(path).map_err(|error| {
+            Problems(vec![Problem::of_file(path, format!("cannot read the file: {error}").into())])
+        })
+    }
+
     pub fn read<T>(
         path: &'a Path,
         text: &'a str,
@@ -62,7 +69,7 @@ impl<'a> Document<'a> {
 
 /// A value, and the key that it stands under.
 #[derive(Clone, Copy)]
-pub(crate) struct Value<'a> {
+pub struct Value<'a> {
     document: &'a Document<'a>,
     inner: &'a Spanned<DeValue<'a>>,
     pub key: &'a str,
@@ -128,6 +135,16 @@ impl<'a> Value<'a> {
                 ))
             },
         )
+    }
+
+    /// Whole or not.
+    pub fn positive_number(self) -> Option<f64> {
+        let fraction = || self.inner.get_ref().as_float()?.as_str().parse().ok();
+        let number = self.peek_integer().map(|whole| whole as f64).or_else(fraction);
+        match number.or_else(|| self.wrong_type("a number"))? {
+            number @ 1e-6..=1e12 => Some(number),
+            _ => self.reject(format!("`{}` must be from 0.000001 to 10^12", self.key)),
+        }
     }
 
     /// Reads a string, and makes something of it.
@@ -267,7 +284,7 @@ impl<'a> Value<'a> {
     }
 }
 
-pub(crate) struct Table<'a> {
+pub struct Table<'a> {
     pub whole: Value<'a>,
     entries: Vec<Value<'a>>,
 }

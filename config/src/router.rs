@@ -8,11 +8,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::problem::{Complaint, Problem};
+use crate::problem::Complaint;
 use crate::reader::{Document, Table, Value};
-use crate::{
-    Exports, Log, Problems, Source, Statics, eigrp, instances, net, openflow, ospf, read_text, rip,
-};
+use crate::{Exports, Log, Problems, Source, Statics, eigrp, instances, net, openflow, ospf, rip};
 
 const SECTIONS: &[&str] = &[
     "router-id",
@@ -103,9 +101,7 @@ impl Config {
     }
 
     pub fn load_with_text(path: &Path) -> Result<(Self, String), Problems> {
-        let text = read_text(path).map_err(|error| {
-            Problems(vec![Problem::of_file(path, format!("cannot read the file: {error}").into())])
-        })?;
+        let text = Document::text_of(path)?;
         Ok((Self::parse(path, &text)?, text))
     }
 

@@ -29,8 +29,10 @@ fn every_example_is_valid() {
 fn every_config_in_the_manual_is_valid() {
     let pages = [files("../docs", "md"), files("..", "md")].concat();
     let mut count = 0;
-    // The TOML on that page is scenarios.
-    for page in pages.iter().filter(|page| !page.ends_with("labs.md")) {
+    // The TOML on those pages is in other formats.
+    for page in
+        pages.iter().filter(|page| !page.ends_with("labs.md") && !page.ends_with("updates.md"))
+    {
         for block in fs::read_to_string(page).unwrap().split("```toml\n").skip(1) {
             let loaded = Config::parse(page, block.split("```").next().unwrap());
             loaded.unwrap_or_else(|problems| panic!("{problems}"));

@@ -17,8 +17,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::Lab;
 use crate::process::find_program;
+use crate::{Lab, Node};
 
 /// Whether this is root, with the programs that every lab needs and also `programs`.
 /// `vtysh` stands for FRR.
@@ -57,6 +57,27 @@ pub fn start_lab(routerd: impl AsRef<Path>, topology: &str, files: &[(&str, &str
         fs::write(path, text)?;
     }
     Lab::start(folder.path().join("test.clab.yml"), routerd)
+}
+
+/// Goes before each command of Open vSwitch in a node.
+pub const OVS: &str = "export OVS_RUNDIR=/run OVS_LOGDIR=/run OVS_DBDIR=/run;";
+
+/// Starts Open vSwitch's userspace datapath as the bridge `br`, which takes OpenFlow on 127.0.0.1:6653.
+/// The interfaces become ports 1, 2 and so on, of a `kind` such as `system` or `afxdp`.
+pub fn start_open_vswitch(node: &Node, kind: &str, interfaces: &[&str]) -> Result<()> {
+    node.run(&format!(
+        "{OVS} ovsdb-tool create && ovsdb-server --remote=punix:/run/db.sock --detach --pidfile >/dev/null 2>&1 &&
+         ovs-vswitchd --disable-system --detach --pidfile >/dev/null 2>&1 &&
+         ovs-vsctl --timeout 60 add-br br -- set bridge br datapath_type=netdev fail_mode=secure &&
+         ovs-vsctl set-controller br ptcp:6653:127.0.0.1 -- set controller br connection-mode=out-of-band"
+    ))?;
+    for (number, name) in (1..).zip(interfaces) {
+        node.run(&format!(
+            "{OVS} ovs-vsctl --timeout 60 add-port br {name} -- set interface {name} type={kind} ofport_request={number} &&
+             error=$(ovs-vsctl get interface {name} error) && echo \"$error\" && [ \"$error\" = [] ]"
+        ))?;
+    }
+    Ok(())
 }
 
 fn in_ci() -> bool {

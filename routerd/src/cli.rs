@@ -96,6 +96,13 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Change the flows of a network of OpenFlow switches without breaking a property on the way
+    Update {
+        #[command(subcommand)]
+        command: crate::update::Command,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Translate another routing suite's config
     #[command(subcommand)]
     Import(crate::import::Import),

@@ -1,5 +1,6 @@
 //! The one binary: the command line, the supervisor, and the processes that it starts.
 
+mod channels;
 mod check;
 mod cli;
 mod client;
@@ -11,6 +12,7 @@ mod logging;
 mod migrate;
 mod process;
 mod supervisor;
+mod update;
 
 use std::process::ExitCode;
 
@@ -29,6 +31,10 @@ fn main() -> ExitCode {
         }
         Command::Migrate { command, format } => {
             let outcome = block_on(migrate::run(command, format.json));
+            return outcome.unwrap_or_else(|failure| failure.report(format.json));
+        }
+        Command::Update { command, format } => {
+            let outcome = block_on(update::run(command, format.json));
             return outcome.unwrap_or_else(|failure| failure.report(format.json));
         }
         Command::Run { config } => (false, block_on(supervisor::run(config, socket))),

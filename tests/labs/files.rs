@@ -77,5 +77,6 @@ fn every_topology_reads_back_as_it_is_written() {
 fn every_config_is_valid() {
     let mut configs = files_ending(&labs_folder(), ".toml");
     configs.retain(|path| !path.ends_with("scenario.toml"));
+    configs.retain(|path| !path.parent().unwrap().ends_with("update"));
     assert_accepts(Command::new(ROUTERD).arg("validate"), &configs);
 }

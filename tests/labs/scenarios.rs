@@ -85,3 +85,18 @@ fn migrate_ospf_weights() {
 fn migrate_eigrp_to_openflow() {
     shows("migrate-eigrp-to-openflow", &["ovs-ofctl"], "a temporary OSPF plane");
 }
+
+#[test]
+fn per_packet_update() {
+    shows("per-packet-update", &[], "no pings got through");
+}
+
+#[test]
+fn per_flow_update() {
+    shows("per-flow-update", &["python3"], "10.0.0.2 was reset");
+}
+
+#[test]
+fn loop_free_update() {
+    shows("loop-free-update", &[], "helper rules");
+}

@@ -9,6 +9,7 @@ use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::bind;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+use routerd_lab::testing::{OVS, start_open_vswitch};
 use routerd_lab::{Lab, Node};
 use socket2::{Domain, Socket, Type};
 
@@ -20,13 +21,6 @@ const PACKETS: usize = 100;
 const MARKER: &[u8] = b"a packet under test";
 /// One goes in at each port after the packets, and comes out of every port.
 const LAST: [u8; 60] = [0x98; 60];
-const OVS: &str = "export OVS_RUNDIR=/run OVS_LOGDIR=/run OVS_DBDIR=/run;";
-const START_OVS: &str = "ovsdb-tool create && ovsdb-server --remote=punix:/run/db.sock --detach --pidfile >/dev/null 2>&1 &&
-    ovs-vswitchd --disable-system --detach --pidfile >/dev/null 2>&1 &&
-    ovs-vsctl --timeout 60 add-br br -- set bridge br datapath_type=netdev fail_mode=secure &&
-    for n in 1 2 3; do
-        ip link add p$n type veth peer name q$n && ovs-vsctl add-port br p$n -- set interface p$n ofport_request=$n || exit 1
-    done";
 
 const IPV4: [&str; 4] = ["10.1.0.1", "10.1.0.2", "10.2.0.1", "172.16.0.1"];
 const IPV6: [&str; 3] = ["2001:db8::1", "2001:db8::2", "2001:db8:f::1"];
@@ -243,7 +237,8 @@ fn every_frame_leaves_as_open_vswitch_says() -> Result<()> {
     let Some(lab) = start(&config("xdp", ""))? else { return Ok(()) };
     // The switch has links of its own, and only lodges at this host.
     let switch = &lab["h3"];
-    switch.run(&format!("{OVS} {START_OVS}"))?;
+    switch.run("for n in 1 2 3; do ip link add p$n type veth peer name q$n || exit 1; done")?;
+    start_open_vswitch(switch, "system", &["p1", "p2", "p3"])?;
     let mut total = 0;
     for seed in 0..12 {
         let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(seed));

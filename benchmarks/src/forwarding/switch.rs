@@ -1,11 +1,11 @@
 //! A lab of one Open vSwitch and its tester.
 
 use anyhow::Result;
-use routerd_lab::{Lab, testing};
+use routerd_lab::Lab;
+use routerd_lab::testing::{self, OVS};
 
 use super::tester::{self, Run};
 use crate::probe::threads_in;
-use crate::switch::{self, OVS};
 
 pub struct Switch {
     lab: Lab,
@@ -15,7 +15,7 @@ impl Switch {
     pub fn start(port_kind: &str) -> Result<Switch> {
         let lab = testing::start_lab(crate::routerd_binary()?, &super::topology(""), &[])?;
         let node = &lab["router"];
-        switch::start(node, port_kind, &["in", "out"])?;
+        testing::start_open_vswitch(node, port_kind, &["in", "out"])?;
         let mac =
             tester::mac_of(&lab["tester"], "receive")?.map(|byte| format!("{byte:02x}")).join(":");
         node.run(&format!(

@@ -3,9 +3,11 @@
 use std::fmt;
 use std::ops::BitAnd;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::Field;
+use crate::field::{IPV4, IPV6};
 
 /// Every field of a packet; or a mask over them.
 #[derive(
@@ -64,6 +66,73 @@ pub struct Match {
 }
 
 impl Match {
+    /// IPv4 and IPv6.
+    pub const FAMILIES: [Self; 2] = [Self::of_type(IPV4), Self::of_type(IPV6)];
+
+    const fn of_type(kind: u128) -> Self {
+        let ((lane, shift), mut mask, mut value) = (Field::EthType.place(), [0; 5], [0; 5]);
+        (mask[lane], value[lane]) = (Field::EthType.ones() << shift, kind << shift);
+        Self { mask: Key(mask), value: Key(value) }
+    }
+
+    /// The packets to a prefix.
+    pub fn toward(prefix: IpNet) -> Self {
+        let [ipv4, ipv6] = Self::FAMILIES;
+        match prefix {
+            IpNet::V4(it) => ipv4.with_bits(
+                Field::Ipv4Dst,
+                it.addr().to_bits().into(),
+                it.netmask().to_bits().into(),
+            ),
+            IpNet::V6(it) => {
+                ipv6.with_bits(Field::Ipv6Dst, it.addr().to_bits(), it.netmask().to_bits())
+            }
+        }
+    }
+
+    /// A packet's type, and those of its fields that are not zero.
+    pub fn describing(packet: &Key) -> Self {
+        let named =
+            Field::ALL.iter().filter(|&&field| field == Field::EthType || packet.get(field) != 0);
+        named
+            .filter(|field| field.exists(|other| packet.get(other)))
+            .fold(Self::default(), |all, &field| all.with(field, packet.get(field)))
+    }
+
+    /// Wants this value of a field, whose prerequisites it must have.
+    pub fn with(self, field: Field, value: u128) -> Self {
+        self.with_bits(field, value, field.ones())
+    }
+
+    /// The same for some of a field's bits.
+    pub fn with_bits(mut self, field: Field, value: u128, bits: u128) -> Self {
+        self.mask.set(field, self.mask.get(field) | bits);
+        self.value.set(field, self.value.get(field) & !bits | value & bits);
+        self
+    }
+
+    /// Ignores a field, which must not be another's prerequisite.
+    pub fn without(mut self, field: Field) -> Self {
+        self.mask.set(field, 0);
+        self.value.set(field, 0);
+        self
+    }
+
+    /// The one value of a field that it takes.
+    pub fn exactly(&self, field: Field) -> Option<u128> {
+        (self.mask.get(field) == field.ones()).then(|| self.value.get(field))
+    }
+
+    /// The packets that both take, if there are any.
+    pub fn and(&self, other: &Self) -> Option<Self> {
+        let join =
+            |one: Key, other: Key| Key(std::array::from_fn(|lane| one.0[lane] | other.0[lane]));
+        self.overlaps(other).then(|| Self {
+            mask: join(self.mask, other.mask),
+            value: join(self.value, other.value),
+        })
+    }
+
     pub fn new(conditions: impl IntoIterator<Item = Condition>) -> Result<Self, Mismatch> {
         let mut conditions: Vec<Condition> = conditions.into_iter().collect();
         conditions.sort_unstable();

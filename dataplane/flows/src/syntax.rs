@@ -59,38 +59,62 @@ impl WrittenFlow {
             idle_timeout: 0,
             hard_timeout: 0,
         };
-        let mut conditions = Vec::new();
-        // `tp_src` and `tp_dst` mean a field of whichever protocol the flow names.
-        let mut words: Vec<(String, &str)> = items(&line[..at]).map(name_and_value).collect();
-        words.sort_by_key(|(name, _)| name.starts_with("tp_"));
-        for (name, value) in words {
-            let shorthand = SHORTHANDS.iter().find(|(known, ..)| *known == name);
-            match (name.as_str(), shorthand) {
-                (_, Some(&(_, kind, protocol))) => {
-                    conditions.push(exactly(Field::EthType, kind));
-                    conditions.extend(protocol.map(|number| exactly(Field::IpProto, number)));
-                }
-                ("table", _) => flow.table = number(value)?,
-                ("priority", _) => flow.priority = number(value)?,
-                ("idle_timeout", _) => flow.idle_timeout = number(value)?,
-                ("hard_timeout", _) => flow.hard_timeout = number(value)?,
-                (name, _) if STATISTICS.contains(&name) || FLAGS.contains(&name) => {}
-                _ if value == "*" => {}
-                (name, _) => conditions.push(condition(name, value, &conditions, ports)?),
+        let mut fields = Vec::new();
+        for (name, value) in items(&line[..at]).map(name_and_value) {
+            match name.as_str() {
+                "table" => flow.table = number(value)?,
+                "priority" => flow.priority = number(value)?,
+                "idle_timeout" => flow.idle_timeout = number(value)?,
+                "hard_timeout" => flow.hard_timeout = number(value)?,
+                name if STATISTICS.contains(&name) || FLAGS.contains(&name) => {}
+                _ => fields.push((name, value)),
             }
         }
-        conditions.sort_unstable();
-        conditions.dedup();
-        flow.matches = Match::new(conditions).map_err(|mismatch| match mismatch {
-            Mismatch::Duplicate => "a field is matched twice",
-            Mismatch::Unmaskable => "only addresses, `metadata` and `vlan_vid` take a mask",
-            Mismatch::BadValue | Mismatch::ValueOutsideMask => "a value is too large for its field",
-            Mismatch::Prerequisite => {
-                "a field needs its protocol, such as `ip` or `tcp`, beside it"
-            }
-        })?;
+        flow.matches = matches(fields, ports)?;
         Ok(Some(flow))
     }
+}
+
+impl Match {
+    /// From the fields of a flow alone, or the word `any`.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        matches(
+            items(text).map(name_and_value).filter(|(name, _)| name != "any").collect(),
+            &|_| None,
+        )
+    }
+}
+
+impl Field {
+    /// A value as people write it.
+    pub fn parse(self, text: &str) -> Result<u128, String> {
+        value(self, text)
+    }
+}
+
+fn matches(mut fields: Vec<(String, &str)>, ports: Ports<'_>) -> Result<Match, String> {
+    let mut conditions = Vec::new();
+    // `tp_src` and `tp_dst` mean a field of whichever protocol the flow names.
+    fields.sort_by_key(|(name, _)| name.starts_with("tp_"));
+    for (name, value) in fields {
+        match SHORTHANDS.iter().find(|(known, ..)| *known == name) {
+            Some(&(_, kind, protocol)) => {
+                conditions.push(exactly(Field::EthType, kind));
+                conditions.extend(protocol.map(|number| exactly(Field::IpProto, number)));
+            }
+            None if value == "*" => {}
+            None => conditions.push(condition(&name, value, &conditions, ports)?),
+        }
+    }
+    conditions.sort_unstable();
+    conditions.dedup();
+    let why = |mismatch| match mismatch {
+        Mismatch::Duplicate => "a field is matched twice",
+        Mismatch::Unmaskable => "only addresses, `metadata` and `vlan_vid` take a mask",
+        Mismatch::BadValue | Mismatch::ValueOutsideMask => "a value is too large for its field",
+        Mismatch::Prerequisite => "a field needs its protocol, such as `ip` or `tcp`, beside it",
+    };
+    Ok(Match::new(conditions).map_err(why)?)
 }
 
 /// Splits at commas and blanks that stand outside brackets.

@@ -86,6 +86,8 @@ impl Agent {
             "bytes": bytes,
             "cookie": format!("{:#x}", entry.flow.cookie),
             "age_seconds": (now - entry.added).as_secs(),
+            "idle_timeout": entry.idle_timeout,
+            "hard_timeout": entry.hard_timeout,
         })
     }
 }

@@ -9,8 +9,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::JoinHandle;
 use tracing::{error, warn};
 
-use super::channels::{self, Event, Handle, Token};
-use super::tls::Security;
+use crate::channels::{self, Event, Handle, Security, Token};
 
 /// Bytes that may wait for a controller that is not reading: twice a dump of a million flows.
 const MAX_BACKLOG: usize = 256 << 20;

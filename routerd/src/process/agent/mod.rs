@@ -1,9 +1,7 @@
 //! The host of an OpenFlow agent: an instance that also has controllers and a data plane.
 
-mod channels;
 mod controllers;
 mod link_counters;
-mod tls;
 
 use std::path::Path;
 use std::time::Duration;

@@ -1,5 +1,7 @@
 //! The tasks that listen, connect and carry bytes.
 
+mod tls;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::tls::Security;
+pub use self::tls::Security;
 
 /// On one listening address.
 const MAX_CONNECTIONS: usize = 64;
@@ -26,7 +28,7 @@ const READ_LEN: usize = 64 << 10;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Token(u64);
 
-type Events = UnboundedSender<(Token, Event)>;
+pub type Events = UnboundedSender<(Token, Event)>;
 
 pub enum Event {
     Opened(SocketAddr, Handle),
@@ -124,7 +126,12 @@ pub async fn connect(address: SocketAddr, security: Option<Security>, events: Ev
     }
 }
 
-async fn call(address: SocketAddr, security: Option<&Security>, events: &Events) -> io::Result<()> {
+/// One connection, to its end.
+pub async fn call(
+    address: SocketAddr,
+    security: Option<&Security>,
+    events: &Events,
+) -> io::Result<()> {
     let stream = timeout(HANDSHAKE_TIME, TcpStream::connect(address)).await??;
     stream.set_nodelay(true)?;
     match security {
