@@ -7,8 +7,8 @@ use routerd_config::{Policy, Source};
 use toml::{Table, Value};
 
 /// The tables whose keys are names, which unlike all other keys keep their case.
-const NAMING: [&str; 8] =
-    ["interface", "policy", "ports", "area", "rip", "ospf", "eigrp", "openflow"];
+const NAMING: [&str; 10] =
+    ["interface", "policy", "ports", "area", "rip", "ospf", "eigrp", "bgp", "neighbor", "openflow"];
 
 const POLICY_KEYS: [&str; 3] = ["import", "export", "policy"];
 
@@ -135,6 +135,11 @@ impl Draft {
                 section.insert(key.into(), name);
             }
         }
+        let neighbors =
+            section.get_mut("neighbor").and_then(Value::as_table_mut).into_iter().flatten();
+        neighbors
+            .filter_map(|(_, it)| it.as_table_mut())
+            .for_each(|it| self.adopt_policies(theirs, it));
         let mut rules = items(section, "redistribute");
         rules
             .iter_mut()

@@ -9,6 +9,7 @@ pub fn make(config: ProtocolConfig, start: Start) -> Box<dyn Protocol> {
         // Every RIP instance is wrapped, since a reload may switch `emulate` on.
         ProtocolConfig::Rip(config) => Box::new(routerd_rip::Emulating::new(config, start)),
         ProtocolConfig::Eigrp(config) => Box::new(routerd_eigrp::Eigrp::new(config, start)),
+        ProtocolConfig::Bgp(config) => Box::new(routerd_bgp::Bgp::new(config, start)),
         ProtocolConfig::Openflow(config) => Box::new(routerd_openflow::Agent::new(config, start)),
         ProtocolConfig::Ospf(config) => Box::new(routerd_ospf::Ospf::new(config, start)),
     }

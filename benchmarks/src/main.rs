@@ -1,6 +1,7 @@
 //! Measures routerd beside its peers. Contenders take turns, so that noise hits them alike.
 
 mod analysis;
+mod bgp;
 mod chart;
 mod classification;
 mod externals;
@@ -76,6 +77,8 @@ enum Benchmark {
     Failover,
     /// Time and memory to learn 100,000 OSPF externals from BIRD, beside FRR
     Externals,
+    /// Time and memory to learn the full table by BGP, beside FRR and BIRD
+    Bgp,
     /// Time to route round a cut in an OSPF ring, beside FRR and BIRD
     Ring,
     /// Time and memory to install 10,000 flows, beside Open vSwitch
@@ -101,6 +104,7 @@ impl Benchmark {
             Benchmark::TableLoad => table_load::run(settings, prefixes),
             Benchmark::Failover => failover::run(settings, prefixes),
             Benchmark::Externals => externals::run(settings),
+            Benchmark::Bgp => bgp::run(settings, prefixes),
             Benchmark::Ring => ring::run(settings),
             Benchmark::Flows => flows::run(settings),
             Benchmark::Idle => idle::run(settings),

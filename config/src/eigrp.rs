@@ -86,7 +86,7 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
         return table.get("family")?.reject("EIGRP for IPv6 is not supported".to_owned());
     }
     let capacity = Capacity {
-        family: Family::Ipv4,
+        family: Some(Family::Ipv4),
         metrics: 0..=MAX_DELAY,
         default_metric: DEFAULT_DELAY,
         max_tag: u32::MAX,
@@ -118,13 +118,8 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
         interfaces: table.entries_of("interface").filter_map(read_interface).collect(),
         autonomous_system: table.require("as")?.integer(1..=u16::MAX)?,
     };
-    let exports = Exports {
-        family: Some(Family::Ipv4),
-        fib_aware: true,
-        gateways: false,
-        default_route: false,
-        redistribute,
-    };
+    let exports =
+        Exports { family: Some(Family::Ipv4), fib_aware: true, redistribute, ..Exports::default() };
     Some(Instance { exports: Some(exports), protocol: ProtocolConfig::Eigrp(eigrp) })
 }
 

@@ -9,31 +9,35 @@ use crate::reader::{Table, Value};
 use crate::redistribute::{Names, Sources};
 use crate::router::read_router_id;
 use crate::{
-    Dataplane, Exports, Family, ProtocolConfig, Source, Statics, eigrp, openflow, ospf, rip,
+    Dataplane, Exports, Family, ProtocolConfig, Source, Statics, bgp, eigrp, openflow, ospf, rip,
 };
 
 /// Each instance is a process.
 const MAX_INSTANCES: usize = 256;
 
+/// What two instances must differ in to share a link, and the way out if they do not.
+type Channel = fn(&Section<'_>) -> (String, &'static str);
+
 /// How one protocol's sections are read.
 struct Format {
     protocol: &'static str,
     keys: &'static [&'static str],
-    /// What two instances must differ in to share a link, and the way out if they do not.
-    channel: fn(&Section<'_>) -> (String, &'static str),
+    /// Absent, it does not speak on links, and carries both families.
+    channel: Option<Channel>,
     read: fn(&Section<'_>, &Names<'_>) -> Option<Instance>,
 }
 
 const FORMATS: &[Format] = &[
-    Format { protocol: "rip", keys: rip::KEYS, channel: rip::channel, read: rip::read },
-    Format { protocol: "ospf", keys: ospf::KEYS, channel: ospf::channel, read: ospf::read },
-    Format { protocol: "eigrp", keys: eigrp::KEYS, channel: eigrp::channel, read: eigrp::read },
+    Format { protocol: "rip", keys: rip::KEYS, channel: Some(rip::channel), read: rip::read },
+    Format { protocol: "ospf", keys: ospf::KEYS, channel: Some(ospf::channel), read: ospf::read },
     Format {
-        protocol: "openflow",
-        keys: openflow::KEYS,
-        channel: openflow::channel,
-        read: openflow::read,
+        protocol: "eigrp",
+        keys: eigrp::KEYS,
+        channel: Some(eigrp::channel),
+        read: eigrp::read,
     },
+    Format { protocol: "bgp", keys: bgp::KEYS, channel: None, read: bgp::read },
+    Format { protocol: "openflow", keys: openflow::KEYS, channel: None, read: openflow::read },
 ];
 
 pub(crate) fn protocols() -> impl Iterator<Item = &'static str> {
@@ -88,15 +92,13 @@ pub(crate) fn read(
             .reject_key(format!("a router has at most {MAX_INSTANCES} instances"));
     }
     check_shared_links(&sections);
-    let is_agent = |section: &Section<'_>| section.format.protocol == "openflow";
-    openflow::check_shared_ports(
-        sections.iter().filter(|section| is_agent(section)),
-        dataplane.mode,
-    );
+    let of = |protocol| sections.iter().filter(move |section| section.format.protocol == protocol);
+    openflow::check_shared_ports(of("openflow"), dataplane.mode);
+    bgp::check_shared_ports(of("bgp"));
     let sources = Sources::new(
         sections
             .iter()
-            .map(|section| (section.name.clone(), (!is_agent(section)).then_some(section.family))),
+            .map(|section| (section.name.clone(), section.format.channel.map(|_| section.family))),
     );
     let names = Names { policies: Policies::read(root, &sources), sources, router_id, dataplane };
     let statics = Instance { exports: None, protocol: ProtocolConfig::Static(Statics::read(root)) };
@@ -106,7 +108,7 @@ pub(crate) fn read(
 }
 
 fn section<'a>(format: &'static Format, entry: Value<'a>) -> Option<Section<'a>> {
-    if !entry.is_table() || entry.key == "interface" {
+    if !entry.is_table() || matches!(entry.key, "interface" | "neighbor") {
         return entry.reject_key(Complaint::new(
             format!("`{}` stands outside any instance", entry.key),
             format!("an instance needs a name, as in [{}.main]", format.protocol),
@@ -122,7 +124,7 @@ fn section<'a>(format: &'static Format, entry: Value<'a>) -> Option<Section<'a>>
 fn check_shared_links(sections: &[Section<'_>]) {
     let mut speakers = BTreeMap::new();
     for section in sections {
-        let (channel, help) = (section.format.channel)(section);
+        let Some((channel, help)) = section.format.channel.map(|of| of(section)) else { continue };
         let entries = section.table.get("interface").filter(|value| value.is_table());
         for entry in entries.into_iter().flat_map(Value::entries) {
             if entry.is_table()

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::problem::Complaint;
-use crate::reader::Value;
+use crate::reader::{Table, Value};
 
 const MAX_KEY_LEN: usize = 255;
 
@@ -85,6 +85,15 @@ fn read_key(item: Value<'_>, max_plain: usize) -> Option<Key> {
     let table = item.table(&["algorithm", "key-id", "key", "key-file"])?;
     let id = table.read("key-id", |value| value.integer(0..=u8::MAX)).unwrap_or(1);
     let algorithm = table.require("algorithm")?.choice(Algorithm::NAMES)?;
+    let longest = match algorithm {
+        Algorithm::Plain => max_plain,
+        Algorithm::Md5 => 16,
+        _ => MAX_KEY_LEN,
+    };
+    Some(Key { algorithm, id, secret: read_secret(&table, longest)? })
+}
+
+pub(crate) fn read_secret(table: &Table<'_>, longest: usize) -> Option<Secret> {
     let (value, secret) = match (table.get("key"), table.get("key-file")) {
         (Some(_), Some(file)) => {
             return file.reject_key("`key` and `key-file` exclude each other".to_owned());
@@ -93,13 +102,8 @@ fn read_key(item: Value<'_>, max_plain: usize) -> Option<Key> {
         (None, Some(file)) => (file, file.file()?.1.trim_end_matches(['\r', '\n']).to_owned()),
         (_, None) => table.require("key").and_then(|key| Some((key, key.string()?.to_owned())))?,
     };
-    let longest = match algorithm {
-        Algorithm::Plain => max_plain,
-        Algorithm::Md5 => 16,
-        _ => MAX_KEY_LEN,
-    };
     if !(1..=longest).contains(&secret.len()) {
         return value.reject_key(format!("this algorithm takes a key of 1 to {longest} bytes"));
     }
-    Some(Key { algorithm, id, secret: Secret(secret.into()) })
+    Some(Secret(secret.into()))
 }

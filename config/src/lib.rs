@@ -2,6 +2,7 @@
 //!
 //! A [`Config`] is canonical: two files that mean the same load as equal values.
 
+pub mod bgp;
 mod diff;
 mod edits;
 pub mod eigrp;
@@ -11,6 +12,7 @@ mod log;
 mod net;
 pub mod openflow;
 pub mod ospf;
+mod path;
 mod place;
 mod policy;
 mod problem;
@@ -28,7 +30,7 @@ pub use edits::{Edit, edits};
 pub use keys::{Algorithm, Key, Secret};
 pub use log::{Log, LogLevel};
 pub use net::{Family, PrefixList, parse_prefix, read_prefix};
-pub use policy::{Attributes, Policy};
+pub use policy::{Alteration, Attributes, Policy};
 pub use problem::{Problem, Problems};
 pub use redistribute::{Exports, Redistribute};
 pub use router::{Config, Dataplane, Mode, ProtocolConfig, RibConfig};

@@ -73,10 +73,6 @@ pub enum Install {
 }
 
 /// Agents have no `interface` sections, so none can clash.
-pub(crate) fn channel(_: &Section<'_>) -> (String, &'static str) {
-    Default::default()
-}
-
 pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance> {
     let table = &section.table;
     let channels = |key| {
@@ -110,13 +106,7 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
         mode: names.dataplane.mode,
     };
     let needs_verdicts = openflow.fib_aware && openflow.install != Install::Preemptive;
-    let exports = needs_verdicts.then(|| Exports {
-        family: None,
-        fib_aware: true,
-        gateways: false,
-        default_route: false,
-        redistribute: BTreeMap::new(),
-    });
+    let exports = needs_verdicts.then(|| Exports { fib_aware: true, ..Exports::default() });
     Some(Instance { exports, protocol: ProtocolConfig::Openflow(openflow) })
 }
 

@@ -156,7 +156,7 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
             .reject("OSPFv3 is not supported; use RIPng or static routes for IPv6".to_owned());
     }
     let capacity = Capacity {
-        family: Family::Ipv4,
+        family: Some(Family::Ipv4),
         metrics: 0..=MAX_METRIC,
         default_metric: 20,
         max_tag: u32::MAX,
@@ -191,6 +191,7 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
         gateways: true,
         default_route: default_originate.is_some_and(|default| !default.always),
         redistribute,
+        ..Exports::default()
     };
     Some(Instance { exports: Some(exports), protocol: ProtocolConfig::Ospf(ospf) })
 }

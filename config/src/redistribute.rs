@@ -1,6 +1,6 @@
 //! What an instance takes from the router's active routes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
@@ -13,7 +13,7 @@ use crate::reader::{Table, Value};
 use crate::{Attributes, Dataplane, Family, Policy, Source};
 
 /// Which active routes go into an instance's RIBout.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Exports {
     /// The one family that the instance carries, if not both.
     pub family: Option<Family>,
@@ -23,6 +23,10 @@ pub struct Exports {
     pub gateways: bool,
     /// Whether it takes an active default route from any source, redistributed or not.
     pub default_route: bool,
+    /// Further prefixes that it takes from any source.
+    pub networks: BTreeSet<IpNet>,
+    /// Whether routes keep their metric and tag, since the instance applies the rules itself.
+    pub unaltered: bool,
     pub redistribute: BTreeMap<Source, Redistribute>,
 }
 
@@ -35,8 +39,10 @@ impl Exports {
     pub fn admit(&self, prefix: IpNet, source: &Source, route: Attributes) -> Option<Attributes> {
         let rule = self.redistribute.get(source);
         let entering = rule.and_then(|rule| rule.apply(prefix, source, route));
-        let is_default = self.default_route && prefix.prefix_len() == 0;
-        entering.or(is_default.then_some(route)).filter(|_| self.carries(prefix))
+        let entering = entering.map(|altered| if self.unaltered { route } else { altered });
+        let is_named =
+            self.default_route && prefix.prefix_len() == 0 || self.networks.contains(&prefix);
+        entering.or(is_named.then_some(route)).filter(|_| self.carries(prefix))
     }
 }
 
@@ -64,7 +70,8 @@ impl Redistribute {
 
 /// The values that a protocol can carry on the wire.
 pub(crate) struct Capacity {
-    pub family: Family,
+    /// Absent, it is BGP, which carries both.
+    pub family: Option<Family>,
     pub metrics: RangeInclusive<u32>,
     pub default_metric: u32,
     pub max_tag: u32,
@@ -116,12 +123,11 @@ impl Names<'_> {
             let Some((from, rule)) = self.rule(item, capacity, &mut read_own_keys) else {
                 continue;
             };
-            let family = self.sources.0.get(&from).copied().flatten().unwrap_or(capacity.family);
+            let families = self.sources.0.get(&from).copied().flatten().zip(capacity.family);
             let complaint = if from == *into {
                 Complaint::new(format!("`{into}` cannot redistribute itself"), "remove this entry")
-            } else if family != capacity.family {
-                format!("`{from}` carries {family}, but `{into}` carries {}", capacity.family)
-                    .into()
+            } else if let Some((theirs, ours)) = families.filter(|(theirs, ours)| theirs != ours) {
+                format!("`{from}` carries {theirs}, but `{into}` carries {ours}").into()
             } else if list.insert(from.clone(), rule).is_some() {
                 let help = "list it once, with a policy that tells its routes apart";
                 Complaint::new(format!("`{from}` is redistributed twice"), help)
@@ -152,7 +158,10 @@ impl Names<'_> {
         let metric = table.read("metric", |value| value.integer(capacity.metrics.clone()));
         rule.metric = metric.unwrap_or(rule.metric);
         rule.tag = table.read("tag", |value| value.integer(0..=capacity.max_tag));
-        rule.policy = self.policies.named_by(&table, "policy");
+        rule.policy = match capacity.family {
+            Some(_) => self.policies.named_by(&table, "policy"),
+            None => self.policies.entering_bgp(&table, "policy"),
+        };
         let from = self.sources.read(table.require("from")?)?;
         read_own_keys(&from, &table);
         Some((from, rule))

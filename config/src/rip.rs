@@ -107,7 +107,7 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
             .collect(),
     };
     let capacity = Capacity {
-        family,
+        family: Some(family),
         metrics: 1..=MAX_METRIC.into(),
         default_metric: 1,
         max_tag: u16::MAX.into(),
@@ -116,9 +116,8 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
     let exports = Exports {
         family: Some(family),
         fib_aware: rip.advertise == Advertise::Active,
-        gateways: false,
-        default_route: false,
         redistribute: names.redistribute(table, &section.name, &capacity, |_, _| {}),
+        ..Exports::default()
     };
     Some(Instance { exports: Some(exports), protocol: ProtocolConfig::Rip(rip) })
 }

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::problem::Complaint;
 use crate::reader::{Document, Table, Value};
-use crate::{Exports, Log, Problems, Source, Statics, eigrp, instances, net, openflow, ospf, rip};
+use crate::{
+    Exports, Log, Problems, Source, Statics, bgp, eigrp, instances, net, openflow, ospf, rip,
+};
 
 const SECTIONS: &[&str] = &[
     "router-id",
@@ -25,7 +27,7 @@ const SECTIONS: &[&str] = &[
 ];
 const RIB_KEYS: &[&str] =
     &["kernel-distance", "resolve-via-default", "next-hop-objects", "hold-time", "keep-routes"];
-const UNSUPPORTED: &[&str] = &["bgp", "sfp"];
+const UNSUPPORTED: &[&str] = &["sfp"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -65,6 +67,7 @@ pub enum ProtocolConfig {
     Rip(rip::Rip),
     Ospf(ospf::Ospf),
     Eigrp(eigrp::Eigrp),
+    Bgp(bgp::Bgp),
     Openflow(openflow::Openflow),
 }
 

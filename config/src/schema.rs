@@ -102,6 +102,7 @@ pub fn schema() -> Value {
             ("rip", named(rip()), "RIPv2 and RIPng instances."),
             ("ospf", named(ospf()), "OSPFv2 instances."),
             ("eigrp", named(eigrp()), "EIGRP instances."),
+            ("bgp", named(bgp()), "BGP instances."),
             ("openflow", named(openflow()), "OpenFlow 1.3 agents."),
         ],
     );
@@ -135,6 +136,12 @@ fn policy_term() -> Value {
         ("distance", distance(), "Only in an import policy."),
         ("metric", any(), "The new metric."),
         ("tag", any(), "The new tag."),
+        ("local-preference", any(), "BGP's local preference."),
+        ("med", any(), "BGP's multi-exit discriminator."),
+        ("prepend", list(as_number()), "What goes before the AS path."),
+        ("communities", list(text()), "In place of all that it has."),
+        ("add-communities", list(text()), "Such as 65001:100 or no-export."),
+        ("remove-communities", list(text()), "Such as 65001:100 or no-export."),
     ];
     table(
         &[],
@@ -143,6 +150,10 @@ fn policy_term() -> Value {
             ("source", list(text()), "connected, kernel, static or an instance."),
             ("tag", range(), "A number, or a range."),
             ("metric", range(), "A number, or a range."),
+            ("as-path", list(text()), "A regular expression, in which _ is the edge of a number."),
+            ("community", list(text()), "The route must have one of these."),
+            ("local-preference", range(), "A number, or a range."),
+            ("med", range(), "A number, or a range."),
             ("action", word(&["permit", "deny"]), "Default permit."),
             ("set", table(&[], set), "What a permitted route gets."),
         ],
@@ -343,6 +354,70 @@ fn eigrp() -> Value {
                 ("split-horizon", flag(), "Default true."),
                 authentication(&["md5", "hmac-sha256"]),
             ]),
+        ],
+    )
+}
+
+fn as_number() -> Value {
+    number(1, u32::MAX - 1)
+}
+
+fn bgp() -> Value {
+    let timers = || {
+        let keys = [
+            ("hold", duration(), "Default 90s."),
+            ("keepalive", duration(), "Default a third of the hold time."),
+            ("connect-retry", duration(), "The longest wait between calls. Default 30s."),
+            ("limit-retry", duration(), "The wait after max-prefixes is passed. Default 5m."),
+        ];
+        ("timers", table(&[], keys), "They apply from the next session on.")
+    };
+    let key = [
+        ("algorithm", word(&["md5"]), "RFC 2385."),
+        ("key", text(), "The secret."),
+        ("key-file", text(), "A file that holds the secret."),
+    ];
+    let neighbor = table(
+        &["as"],
+        [
+            ("as", as_number(), "Its autonomous system."),
+            ("description", text(), "Shown with it."),
+            import(),
+            export(),
+            ("families", list(word(&["ipv4", "ipv6"])), "Default that of its address."),
+            ("route-reflector-client", flag(), "Internal routes are reflected to and from it."),
+            ("next-hop-self", flag(), "Gives our address as the next hop of external routes."),
+            ("multihop", either(flag(), number(1, u8::MAX)), "How far away it may be."),
+            ("update-source", text(), "Our address, or the interface that has it."),
+            ("enforce-first-as", flag(), "Default true; false for a route server."),
+            ("max-prefixes", number(1, 10_000_000u32), "Of accepted routes, in each family."),
+            ("passive", flag(), "Waits for it to call."),
+            ("shutdown", flag(), "Keeps the session down."),
+            ("port", number(1, u16::MAX), "Where it listens. Default 179."),
+            timers(),
+            ("authentication", table(&["algorithm"], key), "Signs TCP segments."),
+        ],
+    );
+    table(
+        &["as"],
+        [
+            ("as", as_number(), "The autonomous system."),
+            ("router-id", text(), "Default the router's."),
+            ("cluster-id", text(), "Of a route reflector. Default the router id."),
+            ("port", number(1, u16::MAX), "Where it listens. Default 179."),
+            ("distance", distance(), "Of external neighbours' routes. Default 20."),
+            ("internal-distance", distance(), "Default 200."),
+            (
+                "advertise",
+                word(&["active", "best"]),
+                "Whether only routes that won selection are passed on.",
+            ),
+            ("multipath", number(1, 64u8), "The most routes that share traffic. Default 1."),
+            ("networks", list(text()), "Prefixes that it advertises while they have a route."),
+            redistribute(number(0, u32::MAX), None),
+            timers(),
+            ("emulate", word(&["quagga-0.98"]), "Reproduces a bug, for labs."),
+            ("neighbor", named(neighbor), "By address."),
         ],
     )
 }

@@ -18,6 +18,8 @@ topology:
       binds: [rip-peer.toml:/etc/routerd/routerd.toml]
     ospf-peer:
       binds: [ospf-peer.toml:/etc/routerd/routerd.toml]
+    bgp-peer:
+      binds: [bgp-peer.toml:/etc/routerd/routerd.toml]
     gateway:
       cmd: sleep infinity
       exec:
@@ -27,6 +29,8 @@ topology:
     - { endpoints: ["quagga:eth1", "gateway:eth1"], mtu: 1500 }
     - { endpoints: ["quagga:eth2", "rip-peer:eth1"], mtu: 1500 }
     - { endpoints: ["quagga:eth3", "ospf-peer:eth1"], mtu: 1500 }
+    - { endpoints: ["quagga:eth4", "bgp-peer:eth1"], mtu: 1500 }
     - { endpoints: ["normal:eth1", "gateway:eth2"], mtu: 1500 }
     - { endpoints: ["normal:eth2", "rip-peer:eth2"], mtu: 1500 }
     - { endpoints: ["normal:eth3", "ospf-peer:eth2"], mtu: 1500 }
+    - { endpoints: ["normal:eth4", "bgp-peer:eth2"], mtu: 1500 }

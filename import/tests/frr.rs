@@ -40,7 +40,7 @@ interface eth1
  ip address 10.0.0.1/24
  ip address 10.0.9.1/24
  ip pim
-router bgp 65000
+router bgp 65000 vrf red
  neighbor 10.0.0.2 password hunter2
 router ospf
  network 10.0.0.0/24 area 0
@@ -108,4 +108,86 @@ router rip
         );
         assert_eq!(entering.map(|it| it.metric), metric, "{prefix} with tag {tag}");
     }
+}
+
+#[test]
+fn bgp_keeps_its_groups_and_each_familys_policy() {
+    let text = "\
+router bgp 65000
+ bgp router-id 10.0.0.1
+ neighbor core peer-group
+ neighbor core remote-as internal
+ neighbor core update-source lo
+ neighbor 10.0.0.3 peer-group core
+ neighbor 10.0.0.2 remote-as 65002
+ neighbor 10.0.0.2 password Secret
+ neighbor 10.0.0.2 timers 3 9
+ address-family ipv4 unicast
+  network 192.0.2.0/24
+  redistribute static
+  neighbor core route-reflector-client
+  neighbor 10.0.0.2 route-map In in
+  neighbor 10.0.0.2 maximum-prefix 100
+ exit-address-family
+ address-family ipv6 unicast
+  neighbor 10.0.0.2 activate
+  neighbor 10.0.0.2 prefix-list six in
+ exit-address-family
+bgp as-path access-list near seq 5 permit ^65002_
+bgp community-list standard cheap permit 65002:7
+ipv6 prefix-list six permit 2001:db8::/32 le 48
+route-map In permit 10
+ match as-path near
+ match community cheap
+ set local-preference 200
+ set community no-export additive
+ set as-path prepend 65002 65002";
+    let same = "
+[bgp.main]
+as = 65000
+router-id = '10.0.0.1'
+advertise = 'best'
+networks = '192.0.2.0/24'
+redistribute = { from = 'static', policy = 'four' }
+neighbor.'10.0.0.3' = { as = 65000, update-source = 'lo', route-reflector-client = true }
+[bgp.main.neighbor.'10.0.0.2']
+as = 65002
+families = ['ipv4', 'ipv6']
+authentication = { algorithm = 'md5', key = 'Secret' }
+timers = { keepalive = '3s', hold = '9s' }
+max-prefixes = 100
+import = 'in'
+export = 'none'
+[[policy.four]]
+prefixes = '0.0.0.0/0 le 32'
+[[policy.in]]
+prefixes = '0.0.0.0/0 le 32'
+as-path = '^65002_'
+community = '65002:7'
+set = { local-preference = 200, add-communities = 'no-export', prepend = [65002, 65002] }
+[[policy.in]]
+prefixes = '2001:db8::/32 le 48'";
+    let result = import(&[text]);
+    assert!(result.is_whole(), "{:#?}", result.left_out);
+    assert_eq!(parse(&result.config), parse(same), "{}", result.config);
+}
+
+#[test]
+fn a_bgp_filter_that_is_lost_lets_nothing_through() {
+    let text = "\
+router bgp 1
+ bgp router-id 10.0.0.1
+ no bgp ebgp-requires-policy
+ neighbor eth1 interface remote-as external
+ neighbor 10.0.0.2 remote-as 2
+ neighbor 10.0.0.2 route-map odd out
+ address-family l2vpn evpn
+  neighbor 10.0.0.2 activate
+route-map odd permit 10
+ set weight 5";
+    let result = import(&[text]);
+    assert_eq!(Vec::from_iter(result.left_out.iter().map(|it| it.line)), [4, 6, 7, 8, 10]);
+    assert!(
+        result.config.contains("export = \"none\"") && result.config.contains("import = \"all\"")
+    );
 }

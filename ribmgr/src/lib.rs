@@ -21,6 +21,7 @@ mod protocol;
 mod queue;
 mod rib_in;
 mod rib_out;
+mod stream;
 mod time;
 
 pub use claims::{Claim, ClaimBatch, Mark};
@@ -29,11 +30,12 @@ pub use eib::{Database, Eib, Origin};
 pub use fib::{FibUpdate, Forwarding, GroupId, Hop, MAX_HOPS};
 pub use interface::{Address, Interface, Interfaces};
 pub use manager::{ActiveRoute, Change, LARGE_GROUP, Resolution, Rib, RouteView, Status};
-pub use offer::{NextHop, NextHops, Offer, OfferBatch};
+pub use offer::{NextHop, NextHops, Offer, OfferBatch, Reach};
 pub use protocol::{Endpoint, Event, Packet, Page, Protocol, Start, Topic, Transmit, Transport};
 pub use queue::PrefixQueue;
 pub use rib_in::RibIn;
 pub use rib_out::{Export, RibOut, RibOutUpdate};
+pub use stream::{StreamCommand, StreamEvent, StreamId};
 pub use time::Time;
 
 /// A compact table of both families, ordered by prefix.

@@ -59,6 +59,14 @@ pub struct Offer {
     pub next_hops: NextHops,
 }
 
+/// Whether an address would do as a next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reach {
+    pub address: IpAddr,
+    /// The metric of the route that it resolves through, if there is one.
+    pub cost: Option<u32>,
+}
+
 /// What one source now offers for some prefixes. Successive prefixes share equal offers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OfferBatch {

@@ -5,10 +5,14 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use routerd_config::{ProtocolConfig, Source};
 use serde::{Deserialize, Serialize};
 
-use crate::{ClaimBatch, Interfaces, OfferBatch, RibOutUpdate, Time};
+use crate::{
+    ClaimBatch, Interfaces, OfferBatch, Reach, RibOutUpdate, StreamCommand, StreamEvent, StreamId,
+    Time,
+};
 
 /// A routing protocol as a state machine. It opens no socket and reads no clock.
 ///
@@ -25,6 +29,11 @@ pub trait Protocol: Any {
     /// The same for the prefixes that it takes without selection, if it is a preemptive plane.
     fn poll_claims(&mut self, _batch: &mut ClaimBatch) {}
 
+    /// The addresses that it now wants an [`Event::Reach`] for, or no longer does.
+    fn poll_watches(&mut self) -> Vec<(IpAddr, bool)> {
+        Vec::new()
+    }
+
     /// Whether it has had time, since it started, to learn all that its neighbours know. The
     /// stale routes of an earlier run that it has not offered by then are dropped.
     fn is_converged(&self) -> bool;
@@ -38,6 +47,11 @@ pub trait Protocol: Any {
     /// The rows of a table that follow the cursor `after`, or `None` if it keeps no such table.
     fn show(&self, now: Time, topic: Topic, after: Option<&str>) -> Option<Page>;
 
+    /// How it chose among its own routes to a destination, if there is more to say than a metric.
+    fn explain(&self, _destination: IpNet) -> Option<serde_json::Value> {
+        None
+    }
+
     /// Where it listens and sends. An endpoint that is no longer wanted stays for its goodbyes.
     fn endpoints(&self) -> Vec<Endpoint> {
         Vec::new()
@@ -46,6 +60,16 @@ pub trait Protocol: Any {
     /// Writes the next packet that is due into the empty `payload`.
     fn poll_transmit(&mut self, _now: Time, _payload: &mut Vec<u8>) -> Option<Transmit> {
         None
+    }
+
+    fn poll_stream_command(&mut self) -> Option<StreamCommand> {
+        None
+    }
+
+    /// Adds a bounded share of what is due on an open stream, and tells whether there is more. It is
+    /// called only when the stream has sent all that it was given.
+    fn poll_stream(&mut self, _now: Time, _id: StreamId, _out: &mut Vec<u8>) -> bool {
+        false
     }
 
     /// When `handle_timeout` is next due.
@@ -75,8 +99,10 @@ pub enum Event<'a> {
     /// Every interface as it is now. Until the first of these there are none.
     Interfaces(&'a Interfaces),
     Packet(Packet<'a>),
+    Stream(StreamId, StreamEvent<'a>),
     RibOut(&'a [RibOutUpdate]),
-    /// The RIB manager has restarted: offer every route again.
+    Reach(&'a [Reach]),
+    /// The RIB manager has restarted: offer every route, and watch every address, again.
     OfferAgain,
     /// Tell the neighbours goodbye. The host ends once `poll_timeout` is `None`, or soon anyway.
     Shutdown,

@@ -1,4 +1,5 @@
 use std::net::IpAddr;
+use std::rc::Rc;
 
 use ipnet::IpNet;
 use routerd_config::Source;
@@ -43,7 +44,9 @@ pub enum RibOutUpdate {
 #[derive(Default)]
 pub struct RibOut {
     /// With each export, whether it has been confirmed since the last `Begin`.
-    exports: PrefixMap<(Export, bool)>,
+    exports: PrefixMap<(Rc<Export>, bool)>,
+    /// Successive prefixes mostly have the same export, and then share it.
+    last: Option<Rc<Export>>,
 }
 
 impl RibOut {
@@ -53,10 +56,14 @@ impl RibOut {
             RibOutUpdate::Begin => self.exports.values_mut().for_each(|entry| entry.1 = false),
             RibOutUpdate::Route(prefix, export) => {
                 let old = match export {
-                    Some(export) => self.exports.insert(*prefix, (export.clone(), true)),
+                    Some(export) => {
+                        self.last.take_if(|last| **last != *export);
+                        let shared = self.last.get_or_insert_with(|| Rc::new(export.clone()));
+                        self.exports.insert(*prefix, (shared.clone(), true))
+                    }
                     None => self.exports.remove(prefix),
                 };
-                if old.map(|(old, _)| old) != *export {
+                if old.as_ref().map(|(old, _)| &**old) != export.as_ref() {
                     changed(*prefix);
                 }
             }
@@ -70,12 +77,12 @@ impl RibOut {
     }
 
     pub fn get(&self, prefix: IpNet) -> Option<&Export> {
-        self.exports.get(&prefix).map(|(export, _)| export)
+        self.exports.get(&prefix).map(|(export, _)| &**export)
     }
 
     /// Each prefix after `prefix` with its export; all of them if there is none.
     pub fn after(&self, prefix: Option<IpNet>) -> impl Iterator<Item = (IpNet, &Export)> {
-        entries_after(&self.exports, prefix).map(|(prefix, (export, _))| (prefix, export))
+        entries_after(&self.exports, prefix).map(|(prefix, (export, _))| (prefix, &**export))
     }
 }
 

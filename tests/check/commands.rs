@@ -8,21 +8,33 @@ use serde_json::{Value, json};
 use crate::{lab_folder, routerd, topology};
 
 /// Each lab's verdict, and each finding's kind, prefix and routers.
-const LABS: [(&str, &str, &[&str]); 14] = [
+const LABS: [(&str, &str, &[&str]); 20] = [
+    ("backup-link", "safe", &[]),
     ("class-probe", "unsafe", &["blackhole 192.0.2.0/24 r3", "blackhole 198.51.100.0/24 r3"]),
     ("eigrp-oscillation", "unsafe", &["oscillation 192.0.2.0/24 b c d"]),
     ("frr-failover-gap", "safe", &[]),
+    ("frr-redistribution", "undecided", &[]),
     ("hybrid-sdn", "safe", &[]),
+    ("ibgp-loop", "unsafe", &["loop 192.0.2.0/24 c d"]),
+    ("loop-free-update", "safe", &[]),
     ("migrate-eigrp-to-openflow", "safe", &[]),
     ("migrate-ospf-weights", "safe", &[]),
     ("migrate-rip-to-ospf", "safe", &[]),
     ("openflow-blackhole", "unsafe", &["blackhole 192.0.2.0/24 x"]),
     ("openflow-loop", "unsafe", &["loop 192.0.2.0/24 r s"]),
     ("ospf-loop", "unsafe", &["loop 192.0.2.0/24 b d c"]),
+    ("per-flow-update", "safe", &[]),
+    ("per-packet-update", "safe", &[]),
     (
         "quagga-redistribution",
         "unsafe",
-        &["order-dependence 172.16.51.0/24 quagga", "order-dependence 172.16.61.0/24 quagga"],
+        &[
+            "order-dependence 172.16.51.0/24 quagga",
+            "order-dependence 172.16.61.0/24 quagga",
+            "order-dependence 172.16.101.0/24 quagga",
+            "order-dependence 172.16.111.0/24 quagga",
+            "order-dependence 172.16.121.0/24 quagga",
+        ],
     ),
     ("quickstart", "safe", &[]),
     ("rip-oscillation", "unsafe", &["oscillation 192.0.2.0/24 b c d"]),
@@ -169,7 +181,7 @@ validator = jsonschema.Draft7Validator(schema)
 files = glob.glob('config/examples/*.toml') + glob.glob('containerlab/**/*.toml', recursive=True)
 assert len(files) > 50
 for name in files:
-    if not name.endswith('scenario.toml'):
+    if not name.endswith('scenario.toml') and '/update/' not in name:
         validator.validate(tomllib.load(open(name, 'rb')))
 assert not validator.is_valid({'rip': {'a': {'distanse': 1}}})";
     let mut python = std::process::Command::new("/usr/bin/python3");

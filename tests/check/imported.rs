@@ -84,7 +84,7 @@ fn ospf_basics() -> Result<()> {
 fn what_is_not_carried_over_is_listed_by_line_and_no_file_is_overwritten() {
     let folder = tempfile::tempdir().unwrap();
     let conf = folder.path().join("frr.conf");
-    fs::write(&conf, "ip route 192.0.2.0/24 10.0.0.1\nrouter bgp 1\n").unwrap();
+    fs::write(&conf, "ip route 192.0.2.0/24 10.0.0.1\nrouter isis 1\n").unwrap();
     let (status, printed) = routerd(&[&"import", &"frr", &conf]);
     assert!(
         status == 1

@@ -100,3 +100,18 @@ fn per_flow_update() {
 fn loop_free_update() {
     shows("loop-free-update", &[], "helper rules");
 }
+
+#[test]
+fn frr_redistribution() {
+    shows("frr-redistribution", &["vtysh"], "static (wrong)");
+}
+
+#[test]
+fn backup_link() {
+    shows("backup-link", &[], "stays on the backup");
+}
+
+#[test]
+fn ibgp_loop() {
+    shows("ibgp-loop", &[], "Time to live exceeded");
+}

@@ -42,6 +42,9 @@ pub(super) fn explain<'n>(scenario: &mut Scenario<'_, 'n>, group: &Group<'n>) ->
     };
     let mut story = Story::default();
     match kind {
+        Kind::Oscillation | Kind::OrderDependence if solution.is_bgp_disputed => {
+            case.tell_bgp_dispute(states, &mut story)
+        }
         Kind::Oscillation | Kind::OrderDependence => case.tell_dispute(states, &mut story),
         Kind::Loop => case.tell_loop(&states[0], &mut story),
         Kind::Blackhole => case.tell_blackhole(&states[0], &mut story),
@@ -76,6 +79,7 @@ pub(super) fn explain<'n>(scenario: &mut Scenario<'_, 'n>, group: &Group<'n>) ->
     let carriers = carriers(model, index, &solution);
     let holds = |router: usize, source: &Source| {
         solution.preemptor(router) == Some(source)
+            || solution.is_in_bgp && source.protocol() == "bgp"
             || solution.typical().local[router].as_ref().is_some_and(|it| it.source == source)
     };
     let planes = theorems::planes(model, |plane| carriers.contains(&plane), holds);
@@ -181,10 +185,10 @@ impl<'n> Case<'_, '_, 'n> {
                     router,
                     offer.source,
                     process.map(|it| it.plane),
-                    process.is_some_and(|it| it.is_fib_aware()),
+                    process.map_or(offer.source.protocol() == "bgp", |it| it.is_fib_aware()),
                 ));
                 let gateways = self.scenario.remote_gateways(router, *by);
-                if process.is_none() && !gateways.is_empty() {
+                if *offer.source == Source::statics() && !gateways.is_empty() {
                     let name = self.name(router);
                     story.cause.push(format!("{name} reaches its next hop {} by another route: an intra-router deflection", list(gateways)));
                 }
@@ -193,6 +197,7 @@ impl<'n> Case<'_, '_, 'n> {
                 }
             }
         }
+        self.tell_exits(state, story);
         let steps = deciders.iter().cycle().skip(deciders.len().saturating_sub(1)).zip(&deciders);
         let deflected =
             steps.filter(|(from, to)| from.2 != to.2 || to.2.is_none() && from.1 != to.1);
@@ -362,6 +367,7 @@ impl<'n> Case<'_, '_, 'n> {
         } else if withholders.is_empty() {
             story.cause.push(match () {
                 () if !model.planes.clashes.is_empty() => "mismatched settings keep neighbours apart".to_owned(),
+                () if self.solution.is_in_bgp => "BGP does not bring the prefix there: see its sessions, reflectors, next hops and policies".to_owned(),
                 () if carriers(model, index, self.solution).is_empty() => "no plane announces the prefix".to_owned(),
                 () => "no plane brings the prefix that far: see its links, areas, hop limits and policies".to_owned(),
             });

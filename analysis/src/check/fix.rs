@@ -10,7 +10,7 @@ use super::explain::Case;
 use super::guidelines::carriers;
 use super::survey::Group;
 use super::{Edit, Fix, Kind, Survey, mistakes};
-use crate::draft::{Draft, items, prefix_list, prefix_of, set_items, table_of};
+use crate::draft::{Draft, items, prefix_list, prefix_of, set_items, table, table_of};
 use crate::model::{self, Model, Scenario, State};
 use crate::network::Network;
 use crate::remark::list;
@@ -184,6 +184,7 @@ impl<'n> Case<'_, '_, 'n> {
         routers.extend(withholders.iter().map(|&(id, _)| model.planes.processes[id].router));
         let mut all = vec![self.end_emulation(&routers), self.even_distances()];
         all.extend([self.give_up_preemption(&routers), self.pass_on(&withholders, prefixes)]);
+        all.push(self.drop_preferences(&routers));
         all.extend(self.keep_out(prefixes));
         routers.truncate(MAX_TRIED);
         all.extend(routers.iter().flat_map(|&router| self.reconsider(router, prefixes)));
@@ -201,6 +202,37 @@ impl<'n> Case<'_, '_, 'n> {
                     .config(model.network, process.router)
                     .instance(process.name)
                     .remove("emulate");
+            }
+        }
+        for (router, instance) in routers.iter().filter_map(|&it| Some((it, model.bgp_on(it)?))) {
+            if instance.rules.config.emulate.is_some() {
+                proposal
+                    .config(model.network, router)
+                    .instance(instance.rules.name)
+                    .remove("emulate");
+            }
+        }
+        proposal
+    }
+
+    fn drop_preferences(&self, routers: &[usize]) -> Proposal {
+        let mut proposal =
+            Proposal::new("set no local preference, so that the shortest way out decides");
+        for &router in routers.iter().filter(|_| self.solution.is_in_bgp) {
+            let draft = proposal.config(self.scenario.model.network, router);
+            for (_, policy) in
+                draft.0.get_mut("policy").and_then(Value::as_table_mut).into_iter().flatten()
+            {
+                let terms = match policy {
+                    Value::Array(terms) => &mut terms[..],
+                    term => std::slice::from_mut(term),
+                };
+                for term in terms.iter_mut().filter_map(Value::as_table_mut) {
+                    if table(term, "set").remove("local-preference").is_some() {
+                        term.entry("action").or_insert("permit".into());
+                    }
+                    term.retain(|_, value| value.as_table().is_none_or(|it| !it.is_empty()));
+                }
             }
         }
         proposal

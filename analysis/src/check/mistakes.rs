@@ -33,6 +33,7 @@ pub(crate) fn mistakes(model: &Model<'_>) -> Vec<Remark> {
         });
     }
     found.extend(duplicate_ids(model));
+    found.extend(super::bgp::mistakes(model));
     for router in &network.routers {
         let node = &network.topology.nodes[router.node];
         let is_off =

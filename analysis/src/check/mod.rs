@@ -1,6 +1,7 @@
 //! `routerd check`: what can go wrong in a network, why, and what would mend it.
 
 mod anomaly;
+mod bgp;
 mod explain;
 mod failures;
 mod fix;
@@ -214,6 +215,8 @@ pub fn check(network: &Network, options: Options, advance: &(dyn Fn() + Sync)) -
     (report.guidelines, report.proofs, report.failure_sets) =
         (advice.conclude(), survey.proofs, survey.failure_sets);
     report.undecided.extend(survey.doubts.iter().cloned());
+    report.undecided.extend(bgp::strangers(&model));
+    report.warnings.extend(bgp::warnings(&model));
     report.warnings.extend(survey.warnings.iter().cloned());
     let groups = survey.groups(&model);
     report.findings_omitted = groups.len().saturating_sub(MAX_FINDINGS);

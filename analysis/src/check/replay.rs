@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ipnet::IpNet;
+use routerd_config::ProtocolConfig;
 use routerd_config::ospf::StubRouter;
 
 use super::anomaly::Anomaly;
@@ -48,6 +49,9 @@ impl<'m, 'n> Replayer<'m, 'n> {
                 Some(waits.max()? + shy + 2 * (config.timers.lsa_interval + config.timers.spf_long))
             }
         });
+        let neighbors =
+            model.bgp_instances().flat_map(|(_, it)| it.rules.config.neighbors.values());
+        let delays = delays.chain(neighbors.map(|it| it.timers.hold + it.timers.connect_retry));
         let size = processes.len() * processes.iter().map(|it| it.listeners.len()).sum::<usize>();
         let events_left = if size > MAX_SIZE { 0 } else { MAX_EVENTS };
         Self {
@@ -124,6 +128,26 @@ impl<'m, 'n> Replayer<'m, 'n> {
             let source = state.active(model, router).map(|offer| offer.source.clone());
             simulator.favor(RouterId(router), Some(Favorite { prefix, source, is_exclusive }));
         }
+        let reload = |simulator: &mut Simulator, goal: Option<&State<'n>>| {
+            for (router, _) in model.bgp_instances() {
+                let mut config = model
+                    .network
+                    .config_with(router, |it| model.destinations.is_representative(it));
+                let selection = goal.and_then(|state| state.bgp.get(router)?.first());
+                for instance in config.instances.values_mut() {
+                    if let (ProtocolConfig::Bgp(bgp), Some(selection)) = (instance, selection) {
+                        let others = bgp
+                            .neighbors
+                            .iter_mut()
+                            .filter(|(it, _)| **it != selection.routes[0].0);
+                        others.for_each(|(_, neighbor)| neighbor.import = None);
+                    }
+                }
+                simulator.configure(RouterId(router), config);
+            }
+        };
+        // The same goes for the routes of other BGP neighbours than the one that is to win.
+        reload(&mut simulator, goal);
         if !scenario.down.is_empty() {
             self.settle(&mut simulator, prefix)?;
         }
@@ -133,6 +157,7 @@ impl<'m, 'n> Replayer<'m, 'n> {
         if goal.is_some() {
             self.settle(&mut simulator, prefix)?;
             model.routers().for_each(|router| simulator.favor(RouterId(router), None));
+            reload(&mut simulator, None);
         }
         Ok(self.settle(&mut simulator, prefix)?.then_some(simulator))
     }

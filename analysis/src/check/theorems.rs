@@ -10,8 +10,8 @@ use super::{Allowed, Plane};
 use crate::graph;
 use crate::model::{Kind, Model, Process, Solution};
 
-/// The planes for which `carries` holds, and the statics and agents for which `holds` does. All
-/// static routes count as one plane, and so do the agents of one name.
+/// The planes for which `carries` holds, and the statics, agents and BGP for which `holds` does. All
+/// static routes count as one plane, and so do the other instances of one name.
 pub(super) fn planes(
     model: &Model<'_>,
     carries: impl Fn(usize) -> bool,
@@ -33,6 +33,14 @@ pub(super) fn planes(
         {
             let (aware, preemptive) = match instance {
                 ProtocolConfig::Static(statics) if !statics.0.is_empty() => (false, false),
+                // The routers between two distant neighbours need not use the route that those exchange.
+                ProtocolConfig::Bgp(config) => {
+                    let is_hop_by_hop = config
+                        .neighbors
+                        .values()
+                        .all(|it| it.session.is_external && it.session.ttl == 1);
+                    (is_hop_by_hop && !config.advertises_best, false)
+                }
                 ProtocolConfig::Openflow(agent) => {
                     (agent.fib_aware, agent.install == Install::Preemptive)
                 }
@@ -50,12 +58,13 @@ pub(super) fn planes(
     planes
 }
 
-/// Guideline A2. Static routes are not known to lead everywhere.
+/// Guideline A2. Static routes and BGP are not known to lead everywhere.
 pub(super) fn is_safety_net(plane: &Plane, routers: usize) -> bool {
     !plane.fib_aware
         && !plane.preemptive
         && plane.routers.len() == routers
         && plane.name != "static"
+        && !plane.name.starts_with("bgp.")
 }
 
 /// Theorems 1 and 2. The paper's planes have a route on every router. A FIB-unaware one that has

@@ -7,7 +7,7 @@ use routerd_config::{ProtocolConfig, Source};
 
 use crate::draft::{Draft, items, source_of};
 use crate::model::{Kind, Planes, Process};
-use crate::network::Network;
+use crate::network::{Network, Router};
 use crate::remark::list;
 
 /// The old side, and the new.
@@ -47,6 +47,9 @@ pub(super) fn align(from: &Network, to: &Network) -> Result<[Network; 2], String
             "only one of the two networks has {odd}; a migration changes no routers, links or addresses"
         ));
     }
+    if let Some(reset) = from.routers.iter().find_map(|router| session_reset(router, to)) {
+        return Err(reset);
+    }
     // The one with flows states the MAC addresses that they need.
     let base = if to.routers.iter().any(|router| !router.flows.is_empty()) { to } else { from };
     let like = |network: &Network| {
@@ -68,6 +71,24 @@ pub(super) fn align(from: &Network, to: &Network) -> Result<[Network; 2], String
         Ok(like)
     };
     Ok([like(from)?, like(to)?])
+}
+
+/// Says which BGP session would have to start again, and lose its routes meanwhile.
+fn session_reset(router: &Router, to: &Network) -> Option<String> {
+    let next = to.routers.iter().find(|it| it.name == router.name)?;
+    router.config.instances.iter().find_map(|(name, old)| {
+        let (ProtocolConfig::Bgp(old), ProtocolConfig::Bgp(new)) = (old, next.config.instances.get(name)?) else {
+            return None;
+        };
+        let is_another = (old.autonomous_system, old.router_id) != (new.autonomous_system, new.router_id);
+        let (address, _) = old.neighbors.iter().find(|(address, old)| {
+            new.neighbors.get(address).is_none_or(|new| is_another || new.session != old.session || new.shutdown && !old.shutdown)
+        })?;
+        Some(format!(
+            "the session of {} with {address} would end; move its traffic away by policies first, and change it by hand",
+            router.name
+        ))
+    })
 }
 
 impl<'n> Cast<'n> {
@@ -149,14 +170,14 @@ impl<'n> Cast<'n> {
         old != new
     }
 
-    /// The agents and static routes of a side that differ on the other.
+    /// The agents, BGP and static routes of a side that differ on the other.
     fn others(&self, side: usize) -> impl Iterator<Item = (&'n Source, &'n ProtocolConfig)> {
         self.networks[side].routers.iter().enumerate().flat_map(move |(index, router)| {
             router.config.instances.iter().filter(move |(name, instance)| match instance {
                 ProtocolConfig::Static(statics) => {
                     !statics.0.is_empty() && self.differs(index, name)
                 }
-                ProtocolConfig::Openflow(_) => self.differs(index, name),
+                ProtocolConfig::Openflow(_) | ProtocolConfig::Bgp(_) => self.differs(index, name),
                 _ => false,
             })
         })

@@ -8,7 +8,7 @@ use routerd_config::{ProtocolConfig, Source};
 use toml::{Table, Value};
 
 use super::cast::{Cast, SIDES};
-use crate::draft::{Draft, items, prefix_of, set_items, table};
+use crate::draft::{Draft, items, prefix_of, set_items, source_of, table};
 use crate::network::Files;
 
 const WORST_DISTANCE: u8 = 254;
@@ -50,6 +50,9 @@ fn distances(instance: &ProtocolConfig) -> Vec<(&'static str, u8)> {
         ProtocolConfig::Eigrp(config) => {
             vec![("distance", config.distance), ("external-distance", config.external_distance)]
         }
+        ProtocolConfig::Bgp(config) => {
+            vec![("distance", config.distance), ("internal-distance", config.internal_distance)]
+        }
         ProtocolConfig::Openflow(agent) => match agent.install {
             Install::Rib { distance } => vec![("distance", distance)],
             Install::Preemptive => Vec::new(),
@@ -90,7 +93,7 @@ impl<'a, 'n> Composer<'a, 'n> {
         composer
     }
 
-    /// The instances that only one side has: its changing protocols, and agents of its own.
+    /// The instances that only one side has: its changing protocols, and agents or BGP of its own.
     fn own_instances(
         &self,
         side: usize,
@@ -119,7 +122,7 @@ impl<'a, 'n> Composer<'a, 'n> {
             let mut section = old_draft.section(name);
             draft.adopt_policies(old_draft, &mut section);
             let id = old.config.router_id.filter(|_| old.config.router_id != new.config.router_id);
-            if let Some(id) = id.filter(|_| matches!(name.protocol(), "ospf" | "eigrp")) {
+            if let Some(id) = id.filter(|_| matches!(name.protocol(), "ospf" | "eigrp" | "bgp")) {
                 section.entry("router-id").or_insert(id.to_string().into());
             }
             *draft.instance(name) = section;
@@ -133,6 +136,27 @@ impl<'a, 'n> Composer<'a, 'n> {
             old_draft.0.get("dataplane").filter(|_| old.agents().count() > new.agents().count())
         {
             draft.0.insert("dataplane".into(), dataplane.clone());
+        }
+        let is_kept_bgp =
+            |name: &&Source| name.protocol() == "bgp" && new.config.instances.contains_key(name);
+        for name in old.config.instances.keys().filter(is_kept_bgp) {
+            // Whichever plane's route is active, the neighbours must go on hearing of it.
+            let (mut section, mut rules) =
+                (old_draft.section(name), items(&draft.section(name), "redistribute"));
+            let is_leaving =
+                |source| self.own_instances(0, router).any(|(name, _)| *name == source);
+            let named = Vec::from_iter(rules.iter().filter_map(source_of));
+            let mut leaving = items(&section, "redistribute");
+            leaving.retain(|rule| {
+                source_of(rule).is_some_and(|it| !named.contains(&it) && is_leaving(it))
+            });
+            section.clear();
+            set_items(&mut section, "redistribute", leaving);
+            draft.adopt_policies(old_draft, &mut section);
+            rules.extend(items(&section, "redistribute"));
+            if section.contains_key("redistribute") {
+                set_items(draft.instance(name), "redistribute", rules);
+            }
         }
         let reserve = usize::from(is_old);
         for (name, instance) in self.own_instances(reserve, router) {

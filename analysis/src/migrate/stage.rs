@@ -255,6 +255,7 @@ fn has_safety_net(model: &Model<'_>, solution: &Solution<'_>, graph: &Graph) -> 
         insert((model.planes.processes[id].is_fib_aware(), model.planes.processes[id].plane))
     });
     is_covered
+        && !solution.is_in_bgp
         && solution.entries().all(|(_, source)| !source.is_instance())
         && [false, true].iter().all(|aware| planes.iter().filter(|it| it.0 == *aware).count() <= 1)
 }

@@ -8,6 +8,7 @@ use routerd_config::{Family, Policy, ProtocolConfig, StaticTarget};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::BgpInstance;
 use super::planes::{Kind, Planes};
 use crate::network::{Network, PortId};
 
@@ -47,11 +48,15 @@ struct Draft {
 }
 
 impl Destinations {
-    pub fn of(network: &Network, planes: &Planes<'_>) -> Self {
+    pub fn of(network: &Network, planes: &Planes<'_>, bgp: &[Option<BgpInstance<'_>>]) -> Self {
         let (mut drafts, landmarks) = gather(network, planes);
         drafts.retain(|&prefix, _| routerd_rip::is_routable(prefix));
         let mut policies: Vec<&Policy> = Vec::new();
-        for policy in planes.processes.iter().flat_map(|process| process.policies()) {
+        for prefix in bgp.iter().flatten().flat_map(|it| &it.rules.config.networks) {
+            drafts.entry(*prefix).and_modify(|draft| draft.is_unique = true);
+        }
+        let of_bgp = bgp.iter().flatten().flat_map(|instance| instance.policies());
+        for policy in planes.processes.iter().flat_map(|process| process.policies()).chain(of_bgp) {
             if !policy.is_transparent() && !policies.contains(&policy) {
                 policies.push(policy);
             }

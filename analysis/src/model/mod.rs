@@ -6,9 +6,10 @@
 //!
 //! [`solve`] first settles every plane whose roles cannot depend on an unsettled one. If that
 //! settles all, the network converges to that state in any order. [`search`] finds the stable
-//! states of whatever is left.
+//! states of whatever is left. [`bgp`] lies over them all.
 
 mod adjacency;
+mod bgp;
 mod destinations;
 mod flows;
 mod forwarding;
@@ -27,6 +28,7 @@ use routerd_config::{Family, Problem};
 use routerd_flows::{Match, Routed, stand_in};
 use rustc_hash::FxHashMap;
 
+pub(crate) use self::bgp::Instance as BgpInstance;
 pub(crate) use self::destinations::{Destination, Destinations};
 pub(crate) use self::flows::Packet;
 pub(crate) use self::forwarding::{End, Forwarding, Graph, Loss};
@@ -41,6 +43,8 @@ use crate::remark::Remark;
 pub(crate) struct Model<'n> {
     pub network: &'n Network,
     pub planes: Planes<'n>,
+    /// By router, unless none runs BGP.
+    pub bgp: Vec<Option<BgpInstance<'n>>>,
     pub destinations: Destinations,
     /// Where each router's interfaces begin in one numbering of all; and at the end, their count.
     first_ports: Vec<usize>,
@@ -64,9 +68,10 @@ impl<'n> Model<'n> {
                 stand_ins.extend([Family::Ipv4, Family::Ipv6].map(|it| (stand_in(it, mac), mac)));
             }
         }
+        let bgp = BgpInstance::all_of(network);
         let (destinations, picky) =
-            (Destinations::of(network, &planes), flows::picky_matches(network));
-        Self { network, destinations, planes, first_ports, picky, stand_ins }
+            (Destinations::of(network, &planes, &bgp), flows::picky_matches(network));
+        Self { network, destinations, planes, bgp, first_ports, picky, stand_ins }
     }
 
     /// The packets to follow towards an address, in this network and in `other`. `None` stands for

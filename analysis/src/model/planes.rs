@@ -202,7 +202,9 @@ impl<'n> Planes<'n> {
                     ProtocolConfig::Rip(config) => Kind::Rip(config),
                     ProtocolConfig::Eigrp(config) => Kind::Eigrp(config),
                     ProtocolConfig::Ospf(config) => Kind::Ospf(config),
-                    ProtocolConfig::Static(_) | ProtocolConfig::Openflow(_) => continue,
+                    ProtocolConfig::Static(_)
+                    | ProtocolConfig::Bgp(_)
+                    | ProtocolConfig::Openflow(_) => continue,
                 };
                 let Some(Some(exports)) = router.config.rib.instances.get(name) else { continue };
                 let (router, listeners, speakers) = (index, Vec::new(), Vec::new());

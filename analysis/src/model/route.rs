@@ -9,6 +9,7 @@ use routerd_ribmgr::{Hop, MAX_HOPS};
 use smallvec::SmallVec;
 
 use super::adjacency::is_broadcast;
+use super::bgp::Selections;
 use super::{Kind, Model, Process};
 
 pub(crate) type Hops = SmallVec<[Hop; 2]>;
@@ -60,6 +61,12 @@ pub(super) struct Active<'n> {
     pub gateway: Option<IpAddr>,
 }
 
+impl<'n> Active<'n> {
+    pub fn rank(self) -> (u8, &'n Source) {
+        (self.attributes.distance, self.source)
+    }
+}
+
 /// What a process tells its neighbours of a destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role<'n> {
@@ -86,12 +93,19 @@ pub(crate) struct State<'n> {
     pub local: Rc<[Option<Offer<'n>>]>,
     /// By process.
     pub learned: Vec<Option<Offer<'n>>>,
+    pub bgp: Selections<'n>,
 }
 
 impl<'n> State<'n> {
     pub fn offers(&self, model: &Model<'_>, router: usize) -> impl Iterator<Item = &Offer<'n>> {
         let learned = &self.learned[model.planes.of_router[router].clone()];
-        learned.iter().chain([&self.local[router]]).flatten().filter(|offer| offer.competes())
+        let bgp = self.bgp.get(router).into_iter().flatten().map(|selection| &selection.offer);
+        learned
+            .iter()
+            .chain([&self.local[router]])
+            .flatten()
+            .chain(bgp)
+            .filter(|offer| offer.competes())
     }
 
     pub fn active(&self, model: &Model<'_>, router: usize) -> Option<&Offer<'n>> {

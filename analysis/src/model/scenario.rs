@@ -11,6 +11,7 @@ use routerd_config::{Attributes, Problems, Source};
 use routerd_ribmgr::{Hop, NextHop, NextHops, OfferBatch, Time};
 use rustc_hash::FxHashMap;
 
+use super::bgp::Mesh;
 use super::link_state::LinkState;
 use super::route::{Hops, Seed};
 use super::solve::Problem;
@@ -42,6 +43,8 @@ pub(crate) struct Scenario<'m, 'n> {
     /// The learned routes that the RIBs in `locals` have been given.
     lent: Vec<(usize, &'n Source, IpNet)>,
     surrenders: Cell<usize>,
+    /// Once it has been needed. It is `None` inside while the routes under it are worked out.
+    mesh: Option<Option<Rc<Mesh<'n>>>>,
 }
 
 impl<'m, 'n> Scenario<'m, 'n> {
@@ -68,6 +71,7 @@ impl<'m, 'n> Scenario<'m, 'n> {
             resolving: Vec::new(),
             lent: Vec::new(),
             surrenders: Cell::new(0),
+            mesh: None,
         }
     }
 
@@ -94,15 +98,32 @@ impl<'m, 'n> Scenario<'m, 'n> {
         }
         (self.failed, self.link_state) = (cables.into(), LinkState::new(model, &self.down));
         self.kept.clear();
+        self.mesh = None;
+    }
+
+    /// BGP's sessions, unless they are just being worked out.
+    pub fn mesh(&mut self) -> Option<Rc<Mesh<'n>>> {
+        if self.mesh.is_none() {
+            self.mesh = Some(None);
+            self.mesh = Some(Some(Rc::new(Mesh::of(self))));
+            self.kept.clear();
+        }
+        self.mesh.clone().flatten()
     }
 
     pub fn solve(&mut self, index: usize) -> Rc<Solution<'n>> {
         if let Some(known) = self.kept.get(&index) {
             return known.clone();
         }
+        let mesh = if self.model.bgp.is_empty() { None } else { self.mesh() };
         let doubt = self.resolve_next_hops(index);
         let lingering = self.lingering.get(index).map_or(&[][..], Vec::as_slice);
-        let mut solution = self.pose(index, |problem, state| problem.solve(state, lingering));
+        let mut solution = self.pose(index, |problem, state| match mesh {
+            Some(mesh) if problem.may_enter_bgp(&state, lingering) => {
+                problem.solve_with_bgp(&mesh, state, lingering)
+            }
+            _ => problem.solve(state, lingering),
+        });
         solution.doubt = solution.doubt.or(doubt);
         let solution = Rc::new(solution);
         if self.model.destinations.all[index].has_children || !self.resolving.is_empty() {
@@ -150,9 +171,12 @@ impl<'m, 'n> Scenario<'m, 'n> {
         let prefix = self.model.destinations.all[index].prefix;
         let mut routes = self.locals[router].iter().flat_map(|local| local.rib.routes(prefix));
         routes.any(|route| {
-            (1..u8::MAX).contains(&route.attributes.distance)
-                && self.model.planes.named(router, route.source).is_none()
+            (1..u8::MAX).contains(&route.attributes.distance) && !self.is_lent(router, route.source)
         })
+    }
+
+    fn is_lent(&self, router: usize, source: &Source) -> bool {
+        self.model.planes.named(router, source).is_some() || source.protocol() == "bgp"
     }
 
     pub fn attachments(&self, index: usize) -> impl Iterator<Item = PortId> + Clone {
@@ -173,9 +197,8 @@ impl<'m, 'n> Scenario<'m, 'n> {
         let mut local = vec![None; routers.len()];
         for &router in &destination.holders {
             let routes = self.locals[router].iter().flat_map(|it| it.rib.routes(prefix));
-            local[router] = routes
-                .filter(|it| model.planes.named(router, it.source).is_none())
-                .find_map(|route| {
+            local[router] =
+                routes.filter(|it| !self.is_lent(router, it.source)).find_map(|route| {
                     let (source, hops) =
                         (own_name(router, route.source)?, route.forwarding?.hops().into());
                     Some(Offer { source, attributes: route.attributes, hops })
@@ -189,8 +212,11 @@ impl<'m, 'n> Scenario<'m, 'n> {
         let preempted = self.switches.iter().filter_map(|&router| {
             Some((router, own_name(router, self.locals[router].as_ref()?.rib.preemptor(prefix)?)?))
         });
-        let mut state =
-            State { local: local.into(), learned: vec![None; model.planes.processes.len()] };
+        let mut state = State {
+            local: local.into(),
+            learned: vec![None; model.planes.processes.len()],
+            bgp: Rc::new([]),
+        };
         let problem = Problem {
             model,
             link_state: &self.link_state,
@@ -236,15 +262,20 @@ impl<'m, 'n> Scenario<'m, 'n> {
                     let solution = self.solve(carrier);
                     doubt = doubt.or(solution.doubt.clone());
                     let state = solution.typical();
-                    for (id, process) in model.planes.on(router) {
-                        self.lent.push((router, process.name, prefix));
-                        self.lend(router, process.name, prefix, state.learned[id].as_ref());
-                    }
-                    if model
+                    let bgp = state.bgp.get(router).and_then(|it| Some(&it.first()?.offer));
+                    let planes = model
                         .planes
                         .on(router)
-                        .any(|(id, _)| state.learned[id].as_ref().is_some_and(Offer::competes))
+                        .map(|(id, it)| (it.name, state.learned[id].as_ref()));
+                    let mut is_reached = false;
+                    for (source, offer) in
+                        planes.chain(model.bgp_on(router).map(|it| (it.rules.name, bgp)))
                     {
+                        self.lent.push((router, source, prefix));
+                        self.lend(router, source, prefix, offer);
+                        is_reached |= offer.is_some_and(Offer::competes);
+                    }
+                    if is_reached {
                         break;
                     }
                 }

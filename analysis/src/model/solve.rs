@@ -46,6 +46,9 @@ pub(crate) struct Solution<'n> {
     pub method: Method,
     /// Why there may be other stable states than these.
     pub doubt: Option<Remark>,
+    /// Whether BGP may carry it, and whether BGP's routers may then end in several ways or in none.
+    pub is_in_bgp: bool,
+    pub is_bgp_disputed: bool,
     pub preempted: Vec<(usize, &'n Source)>,
     /// What processes may have brought in at some time, which can outlive a failure.
     pub(super) seeds: Vec<(usize, Seed<'n>)>,
@@ -67,7 +70,7 @@ impl<'n> Solution<'n> {
     }
 
     pub fn is_redistributed(&self) -> bool {
-        !self.seeds.is_empty()
+        !self.seeds.is_empty() || self.is_in_bgp
     }
 
     /// The processes that may bring it in from another source, with that source.
@@ -117,6 +120,8 @@ impl<'n> Problem<'_, '_, 'n> {
             cycle: Vec::new(),
             method: Method::Induction,
             doubt: None,
+            is_in_bgp: false,
+            is_bgp_disputed: false,
             preempted: self.preempted.into(),
             seeds: Vec::new(),
         };
@@ -124,22 +129,8 @@ impl<'n> Problem<'_, '_, 'n> {
             solution.states.push(state);
             return solution;
         }
-        let mut roles: Roles<'n> = vec![SmallVec::new(); planes.processes.len()];
-        lingering.iter().for_each(|&(id, seed)| roles[id].push(Role::Originate(seed)));
-        // A route that was there for a moment can go on feeding itself through redistribution.
-        let mut sources = planes.processes.iter().flat_map(|it| it.exports.redistribute.keys());
-        if sources.any(Source::is_instance) {
-            let intact =
-                Problem { down: &[], local: self.local.clone(), is_internal: Vec::new(), ..*self };
-            intact.grow(&state, &mut roles, Mood::Passing);
-        }
-        let mut prospects = self.grow(&state, &mut roles, Mood::Possible);
-        for (id, roles) in roles.iter().enumerate() {
-            solution.seeds.extend(roles.iter().filter_map(|role| match role {
-                Role::Originate(seed) => Some((id, *seed)),
-                _ => None,
-            }));
-        }
+        let (mut roles, mut prospects) = self.possibilities(&state, lingering);
+        solution.seeds = seeds_of(&roles);
         solution.doubt = self.metric_rewriter(&prospects).map(|id| {
             let process = &planes.processes[id];
             let router = &self.model.network.routers[process.router];
@@ -175,6 +166,26 @@ impl<'n> Problem<'_, '_, 'n> {
             }
             prospects = narrowed;
         }
+    }
+
+    /// Every role that a process may take at some time, and every offer that it may then make.
+    pub fn possibilities(
+        &self,
+        state: &State<'n>,
+        lingering: &[(usize, Seed<'n>)],
+    ) -> (Roles<'n>, Prospects) {
+        let planes = &self.model.planes;
+        let mut roles: Roles<'n> = vec![SmallVec::new(); planes.processes.len()];
+        lingering.iter().for_each(|&(id, seed)| roles[id].push(Role::Originate(seed)));
+        // A route that was there for a moment can go on feeding itself through redistribution.
+        let mut sources = planes.processes.iter().flat_map(|it| it.exports.redistribute.keys());
+        if sources.any(Source::is_instance) {
+            let intact =
+                Problem { down: &[], local: self.local.clone(), is_internal: Vec::new(), ..*self };
+            intact.grow(state, &mut roles, Mood::Passing);
+        }
+        let prospects = self.grow(state, &mut roles, Mood::Possible);
+        (roles, prospects)
     }
 
     /// Leaves each process of an unsettled plane only the roles that it can still end in.
@@ -243,4 +254,13 @@ impl<'n> Problem<'_, '_, 'n> {
         self.converge_vectors(vectors, role, wins, &mut state.learned);
         state
     }
+}
+
+pub(super) fn seeds_of<'n>(roles: &Roles<'n>) -> Vec<(usize, Seed<'n>)> {
+    let each =
+        roles.iter().enumerate().flat_map(|(id, roles)| roles.iter().map(move |it| (id, it)));
+    each.filter_map(
+        |(id, role)| if let Role::Originate(seed) = role { Some((id, *seed)) } else { None },
+    )
+    .collect()
 }

@@ -49,6 +49,11 @@ impl Router {
                     )
                     .at(at_node)));
                 }
+                ProtocolConfig::Bgp(_) => {
+                    let why =
+                        "its BGP, whose choice depends on the order of arrival, is not modelled";
+                    return Ok(Err(refusal(why).at(at_node)));
+                }
                 ProtocolConfig::Rip(rip) if rip.family == routerd_config::Family::Ipv6 => "ripngd",
                 ProtocolConfig::Rip(_) => "ripd",
                 ProtocolConfig::Ospf(_) => "ospfd",

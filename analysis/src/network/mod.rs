@@ -113,6 +113,15 @@ impl Network {
         let wiring::Wiring { segments, cables, unmodelled: commands, .. } =
             wiring::trace(&topology, &file, &nodes);
         unmodelled.extend(commands);
+        unmodelled.extend(routers.iter().filter_map(|router| {
+            let second =
+                router.config.instances.keys().filter(|it| it.protocol() == "bgp").nth(1)?;
+            let remark = Remark::new(format!(
+                "{} has several BGP instances, which is not modelled",
+                router.name
+            ));
+            Some(remark.at(router.label(second, &[], "the second")))
+        }));
         if routers.is_empty() && unmodelled.is_empty() && problems.is_empty() {
             let message = "no node binds a file to /etc/routerd/routerd.toml".to_owned();
             problems.push(Problem::at_key(path, "", &[], message));

@@ -26,8 +26,8 @@ impl Network {
             let link = simulator.add_link();
             simulator.set_conditions(link, Conditions { jitter: JITTER, ..Conditions::default() });
         }
-        for router in &self.routers {
-            let id = simulator.add_router(thinned(&router.config, &keeps));
+        for (index, router) in self.routers.iter().enumerate() {
+            let id = simulator.add_router(self.config_with(index, &keeps));
             for port in &router.ports {
                 let Some(segment) = port.segment else {
                     simulator.set_addresses(id, &port.name, &port.addresses);
@@ -51,7 +51,7 @@ impl Network {
         keeps: impl Fn(IpNet) -> bool,
     ) -> Result<simulator::Router, Problems> {
         let router = &self.routers[index];
-        let mut config = thinned(&router.config, &keeps);
+        let mut config = self.config_with(index, &keeps);
         config.instances.retain(|_, instance| {
             matches!(instance, ProtocolConfig::Static(_) | ProtocolConfig::Openflow(_))
         });
@@ -74,16 +74,17 @@ impl Network {
         alone.settle(Time::ZERO);
         Ok(alone)
     }
-}
 
-fn thinned(config: &Config, keeps: impl Fn(IpNet) -> bool) -> Config {
-    let mut config = config.clone();
-    for instance in config.instances.values_mut() {
-        if let ProtocolConfig::Static(statics) = instance {
-            for list in statics.0.values_mut() {
-                *list = list.iter().filter(|&prefix| keeps(prefix)).collect();
+    /// A router's config, with only those static routes that `keeps` says.
+    pub(crate) fn config_with(&self, router: usize, keeps: impl Fn(IpNet) -> bool) -> Config {
+        let mut config = Config::clone(&self.routers[router].config);
+        for instance in config.instances.values_mut() {
+            if let ProtocolConfig::Static(statics) = instance {
+                for list in statics.0.values_mut() {
+                    *list = list.iter().filter(|&prefix| keeps(prefix)).collect();
+                }
             }
         }
+        config
     }
-    config
 }

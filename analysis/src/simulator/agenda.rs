@@ -9,7 +9,12 @@ use super::{Datagram, RouterId};
 
 pub enum Due {
     Timer,
-    Packet { ifindex: u32, datagram: Rc<Datagram> },
+    Packet {
+        ifindex: u32,
+        datagram: Rc<Datagram>,
+    },
+    /// What waits in one direction of a stream.
+    Delivery(u64),
 }
 
 /// The serial number keeps events of one moment in the order in which they were planned.
@@ -26,6 +31,10 @@ pub struct Agenda {
 impl Agenda {
     pub fn add_packet(&mut self, at: Time, router: RouterId, ifindex: u32, datagram: Rc<Datagram>) {
         self.add(at, router, Due::Packet { ifindex, datagram });
+    }
+
+    pub fn add_delivery(&mut self, at: Time, sender: RouterId, pipe: u64) {
+        self.add(at, sender, Due::Delivery(pipe));
     }
 
     /// Replaces a router's one timer.

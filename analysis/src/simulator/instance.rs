@@ -1,14 +1,14 @@
 //! One instance, with the part that its process and sockets play in the daemon.
 
 use std::any::Any;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
-use routerd_config::{Family, ProtocolConfig, Source};
+use routerd_config::{Family, ProtocolConfig, Secret, Source};
 use routerd_openflow::Agent;
 use routerd_ribmgr::{
-    ClaimBatch, Endpoint, Event, OfferBatch, Packet, Protocol, Rib, RibOutUpdate, Start, Time,
-    Transport,
+    ClaimBatch, Endpoint, Event, OfferBatch, Packet, Protocol, Rib, RibOutUpdate, Start,
+    StreamCommand, Time, Transport,
 };
 
 use super::Datagram;
@@ -19,6 +19,8 @@ pub struct Instance {
     pub config: ProtocolConfig,
     /// Until when the routes of its earlier run are held.
     pub stale_until: Option<Time>,
+    /// Its TCP port, and its neighbours' keys.
+    pub listener: Option<(u16, Vec<(IpAddr, Secret)>)>,
     sockets: Vec<Endpoint>,
 }
 
@@ -34,7 +36,7 @@ impl Instance {
             .extend(exports.map(|prefix| RibOutUpdate::Route(prefix, rib.rib_out(&name, prefix))));
         updates.push(RibOutUpdate::Complete);
         protocol.handle_event(now, Event::RibOut(&updates));
-        Self { protocol, config, stale_until: None, sockets: Vec::new() }
+        Self { protocol, config, stale_until: None, listener: None, sockets: Vec::new() }
     }
 
     /// Hands over a packet, if one of its sockets would have received it.
@@ -65,6 +67,9 @@ impl Instance {
 
     /// With `bias`, its route to one prefix is offered at another distance.
     pub fn offer(&mut self, now: Time, name: &Source, rib: &mut Rib, bias: Option<(IpNet, u8)>) {
+        while let watches @ [_, ..] = &self.protocol.poll_watches()[..] {
+            rib.watch(name, watches);
+        }
         loop {
             let mut batch = OfferBatch::default();
             self.protocol.poll_offers(&mut batch);
@@ -110,6 +115,13 @@ impl Instance {
                 sent.push((transmit.ifindex, datagram));
             }
         }
+    }
+
+    pub fn stream_commands(
+        &mut self,
+        name: &Source,
+    ) -> impl Iterator<Item = (Source, StreamCommand)> {
+        std::iter::from_fn(|| Some((name.clone(), self.protocol.poll_stream_command()?)))
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -1,7 +1,8 @@
 //! A network of routers on virtual time. The same seed and calls give the same run.
 //!
 //! Each router is the daemon's RIB manager and instances, which here hear of each other's changes
-//! at once. Only routing packets travel, and no further than their link.
+//! at once. Only routing packets travel, and no further than their link; TCP streams follow the
+//! routers' tables.
 //!
 //! ```
 //! use std::time::Duration;
@@ -27,6 +28,7 @@ mod instance;
 mod link;
 mod ports;
 mod router;
+mod streams;
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -43,6 +45,7 @@ pub use self::inspect::Route;
 use self::link::Link;
 pub use self::link::{Captured, Conditions, Datagram};
 pub(crate) use self::router::{Favorite, Router};
+use self::streams::Streams;
 
 /// Routers are numbered from 0, in the order in which they were added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -59,6 +62,7 @@ pub struct Simulator {
     agenda: Agenda,
     routers: Vec<Router>,
     links: Vec<Link>,
+    streams: Streams,
 }
 
 impl Simulator {
@@ -69,6 +73,7 @@ impl Simulator {
             agenda: Agenda::default(),
             routers: Vec::new(),
             links: Vec::new(),
+            streams: Streams::default(),
         }
     }
 
@@ -169,6 +174,7 @@ impl Simulator {
     /// Crashes an instance and starts it again. Its routes stay, stale, until it has converged or
     /// the hold time ends.
     pub fn restart(&mut self, router: RouterId, instance: &str) {
+        self.close_streams_of(router, &instance.into());
         self.routers[router.0].restart(self.now, &instance.into());
         self.settle(router);
     }
@@ -181,13 +187,17 @@ impl Simulator {
     /// Handles the next packet or timer if it is due by `limit`, and tells whose it was.
     /// Otherwise time moves on to `limit`.
     pub fn step(&mut self, limit: Time) -> Option<RouterId> {
-        let Some((time, router, due)) = self.agenda.pop(limit) else {
+        let Some((time, mut router, due)) = self.agenda.pop(limit) else {
             self.now = self.now.max(limit);
             return None;
         };
         self.now = time;
-        if let Due::Packet { ifindex, datagram } = due {
-            self.routers[router.0].receive(time, ifindex, &datagram);
+        match due {
+            Due::Packet { ifindex, datagram } => {
+                self.routers[router.0].receive(time, ifindex, &datagram)
+            }
+            Due::Delivery(pipe) => router = self.deliver(pipe).unwrap_or(router),
+            Due::Timer => {}
         }
         self.settle(router);
         Some(router)
@@ -222,6 +232,7 @@ impl Simulator {
                 self.transmit(link, Some((id, ifindex)), datagram);
             }
         }
+        self.serve_streams(id);
         let deadline = self.routers[id.0].deadline();
         self.agenda.set_timer(id, deadline.map(|deadline| deadline.max(self.now)));
     }

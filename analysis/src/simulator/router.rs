@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use rand::{RngExt, SeedableRng};
 use routerd_config::{Config, ProtocolConfig, Source};
 use routerd_flows::{AgentId, Command, Plane, WrittenFlow};
-use routerd_ribmgr::{Change, Event, Rib, RibOutUpdate, Start, Time};
+use routerd_ribmgr::{Change, Event, Rib, RibOutUpdate, Start, StreamCommand, Time};
 
 use super::instance::Instance;
 use super::ports::Ports;
@@ -42,6 +42,8 @@ pub struct Router {
     favorite: Option<Favorite>,
     /// Instances that a reload removed, until they have said goodbye.
     departing: Vec<Instance>,
+    /// What those said last on their streams.
+    farewells: Vec<(Source, StreamCommand)>,
     random: Random,
 }
 
@@ -55,6 +57,7 @@ impl Router {
             flows: Plane::default(),
             favorite: None,
             departing: Vec::new(),
+            farewells: Vec::new(),
             random: Random::seed_from_u64(seed),
         };
         router.configure(now, config);
@@ -69,6 +72,7 @@ impl Router {
             self.drop_flows(&name);
             instance.stale_until = None;
             instance.protocol.handle_event(now, Event::Shutdown);
+            self.farewells.extend(instance.stream_commands(&name));
             self.departing.push(instance);
         }
         self.rib.configure(config.rib);
@@ -175,6 +179,12 @@ impl Router {
         sent
     }
 
+    pub fn take_stream_commands(&mut self) -> Vec<(Source, StreamCommand)> {
+        let mut commands = std::mem::take(&mut self.farewells);
+        commands.extend(self.instances.iter_mut().flat_map(|(name, it)| it.stream_commands(name)));
+        commands
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.instances.values().chain(&self.departing).filter_map(Instance::deadline).min()
     }
@@ -194,10 +204,12 @@ impl Router {
         self.instances.insert(name, instance);
     }
 
-    /// Returns whether any RIBout changed.
+    /// Returns whether any instance was told something.
     fn commit(&mut self, now: Time) -> bool {
         let mut feeds: BTreeMap<Source, Vec<RibOutUpdate>> = BTreeMap::new();
+        let mut answers = Vec::new();
         self.rib.commit(|change| match change {
+            Change::Reach { instance, reach } => answers.push((instance.clone(), reach)),
             Change::RibOut { instance, prefix, export } => {
                 feeds
                     .entry(instance.clone())
@@ -213,7 +225,12 @@ impl Router {
                 instance.protocol.handle_event(now, Event::RibOut(updates));
             }
         }
-        !feeds.is_empty()
+        for (name, reach) in &answers {
+            if let Some(instance) = self.instances.get_mut(name) {
+                instance.protocol.handle_event(now, Event::Reach(&[*reach]));
+            }
+        }
+        !feeds.is_empty() || !answers.is_empty()
     }
 }
 

@@ -1,6 +1,7 @@
 //! The checker and the migration planner.
 #![cfg(test)]
 
+mod bgp;
 mod brute_force;
 mod findings;
 mod flows;

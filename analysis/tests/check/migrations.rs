@@ -16,7 +16,7 @@ use crate::{LAN, P, add_agent, read, seeds, send, via};
 
 const RING: &[&[usize]] = &[&[0, 1], &[1, 2], &[2, 3], &[3, 0]];
 
-fn plan(from: &Sketch, to: &Sketch) -> Plan {
+pub fn plan(from: &Sketch, to: &Sketch) -> Plan {
     let plan = migrate::plan(&read(from), &read(to), &|| {})
         .unwrap_or_else(|refusal| panic!("{refusal:?}"));
     let (to, last) = (read(to), &plan.steps.last().unwrap().1);
@@ -54,7 +54,7 @@ fn all_reach<'a>(tables: impl Fn(usize) -> &'a Simulator, sketch: &Sketch, prefi
 
 /// Reloads each round's routers one by one, in an order from the seed. After every event on the
 /// way, or with `settles` only once each reload has had its effect, all must reach the prefixes.
-fn play(plan: &Plan, sketch: &Sketch, prefixes: &[String], seed: u64, settles: bool) {
+pub fn play(plan: &Plan, sketch: &Sketch, prefixes: &[String], seed: u64, settles: bool) {
     let (mut simulator, mut random) =
         (plan.steps[0].1.simulate(seed), Xoshiro256PlusPlus::seed_from_u64(seed));
     simulator.run_for(Duration::from_secs(90));

@@ -82,29 +82,22 @@ fn compare(
     );
 }
 
+/// Compares with all links up, and then without one.
+pub fn agrees(network: &Network, seed: u64) -> [[usize; 2]; 2] {
+    let mut simulator = network.simulate(seed);
+    let intact = compare(network, &mut simulator, &network.predict(&[]), &format!("seed {seed}"));
+    let link = seed as usize % network.links().count();
+    for (router, interface) in network.links().nth(link).unwrap() {
+        simulator.set_interface_up(RouterId(router), interface, false);
+    }
+    let case = format!("seed {seed} without link {link}");
+    [intact, compare(network, &mut simulator, &network.predict(&[link]), &case)]
+}
+
 #[test]
 fn the_routers_end_in_a_predicted_state_also_after_a_link_fails() {
-    let mut counts = Vec::new();
-    for seed in seeds(200) {
-        let network = read(&routerd_networks::random(seed));
-        let mut simulator = network.simulate(seed);
-        counts.push(compare(
-            &network,
-            &mut simulator,
-            &network.predict(&[]),
-            &format!("seed {seed}"),
-        ));
-        let link = seed as usize % network.links().count();
-        for (router, interface) in network.links().nth(link).unwrap() {
-            simulator.set_interface_up(RouterId(router), interface, false);
-        }
-        counts.push(compare(
-            &network,
-            &mut simulator,
-            &network.predict(&[link]),
-            &format!("seed {seed} without link {link}"),
-        ));
-    }
+    let counts = seeds(200).flat_map(|seed| agrees(&read(&routerd_networks::random(seed)), seed));
+    let counts = Vec::from_iter(counts);
     let [compared, disputed] = [0, 1].map(|it| counts.iter().map(|count| count[it]).sum::<usize>());
     assert!(compared > 10 * counts.len() && disputed > counts.len() / 20, "{compared} {disputed}");
 }

@@ -201,7 +201,7 @@ impl Kernel {
                     self.writer.queue.push(prefix);
                 }
             }
-            Change::RibOut { .. } => {}
+            Change::RibOut { .. } | Change::Reach { .. } => {}
         }
     }
 

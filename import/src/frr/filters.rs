@@ -30,7 +30,9 @@ type List = BTreeMap<u32, (bool, Range)>;
 #[derive(Default)]
 struct Entry<'a> {
     list: Option<ListName<'a>>,
-    /// All of a term but its prefixes.
+    /// Its lists of AS paths and communities, each with the key that it fills in.
+    bgp_lists: Vec<(&'static str, &'a str)>,
+    /// All of a term but its lists.
     term: Table,
     has_unknown_lines: bool,
 }
@@ -41,6 +43,8 @@ type Term = (Option<Vec<Range>>, Table);
 #[derive(Default)]
 pub(super) struct Filters<'a> {
     lists: BTreeMap<ListName<'a>, List>,
+    /// By the key of a term and by name; `None` if one of its entries cannot be carried over.
+    bgp_lists: BTreeMap<(&'static str, &'a str), Option<Vec<String>>>,
     maps: BTreeMap<&'a str, BTreeMap<u32, Entry<'a>>>,
 }
 
@@ -116,6 +120,15 @@ impl<'a> Filters<'a> {
                 ["access-list", name, rest @ ..] | ["ipv6", "access-list", name, rest @ ..] => {
                     filters.list_entry((ListKind::Access, family, line.name(name)), rest)
                 }
+                ["bgp", "as-path", "access-list", name, rest @ ..] => {
+                    filters.bgp_entry(("as-path", line.name(name)), rest)
+                }
+                ["bgp", "community-list", "standard", name, rest @ ..]
+                | ["bgp", "community-list", name, rest @ ..]
+                    if *name != "expanded" =>
+                {
+                    filters.bgp_entry(("community", line.name(name)), rest)
+                }
                 ["route-map", name, action @ ("permit" | "deny"), sequence] => number(sequence)
                     .map(|sequence| {
                         let entry = filters
@@ -151,6 +164,20 @@ impl<'a> Filters<'a> {
         Ok(())
     }
 
+    fn bgp_entry(&mut self, name: (&'static str, &'a str), words: &[&str]) -> Outcome {
+        let list = self.bgp_lists.entry(name).or_insert(Some(Vec::new()));
+        match if let ["seq", _, rest @ ..] = words { rest } else { words } {
+            ["permit", items @ ..] if name.0 == "as-path" || items.len() == 1 => {
+                list.iter_mut().for_each(|list| list.push(items.join(" ")));
+                Ok(())
+            }
+            _ => {
+                *list = None;
+                Err("only entries that permit one pattern or one community are read".into())
+            }
+        }
+    }
+
     /// Runs of entries that all permit, or all deny.
     fn runs(&self, name: ListName<'_>) -> Outcome<Vec<(bool, Vec<Range>)>> {
         let list = self
@@ -182,6 +209,16 @@ impl<'a> Filters<'a> {
                 return Err(format!("route map `{name}` cannot be carried over whole"));
             }
             let mut own = entry.term.clone();
+            for &(key, list) in &entry.bgp_lists {
+                let items = self.bgp_lists.get(&(key, list)).cloned().flatten();
+                set(
+                    &mut own,
+                    key,
+                    items.ok_or(format!(
+                        "the list `{list}` is missing, or cannot be carried over"
+                    ))?,
+                )?;
+            }
             own.retain(|key, _| key != "set" || entry.term["action"].as_str() == Some("permit"));
             let mut terms: Vec<Term> =
                 entry.list.is_none().then(|| (None, own.clone())).into_iter().collect();
@@ -230,10 +267,30 @@ impl<'a> Entry<'a> {
                 list(ListKind::Prefix, name)
             }
             ["match", "ip" | "ipv6", "address", name] => list(ListKind::Access, name),
-            ["match", key @ ("tag" | "metric"), value] => {
+            ["match", key @ ("as-path" | "community"), name] => {
+                self.bgp_lists.push((
+                    if key == "as-path" { "as-path" } else { "community" },
+                    line.name(name),
+                ));
+                Ok(())
+            }
+            ["set", "ipv6", "next-hop", "prefer-global"] => Ok(()),
+            ["set", "as-path", "prepend", ref numbers @ ..] => {
+                let numbers = numbers.iter().map(|it| number(it)).collect::<Outcome<Vec<_>>>();
+                numbers.and_then(|it| set(table(&mut self.term, &["set"]), "prepend", it))
+            }
+            ["set", "community", ref items @ ..] => {
+                let (key, items) = match items {
+                    ["none"] => ("communities", &[][..]),
+                    [added @ .., "additive"] => ("add-communities", added),
+                    all => ("communities", all),
+                };
+                set(table(&mut self.term, &["set"]), key, items.to_vec())
+            }
+            ["match", key @ ("tag" | "metric" | "local-preference"), value] => {
                 number(value).and_then(|it| set(&mut self.term, key, it))
             }
-            ["set", key @ ("tag" | "metric" | "distance"), value]
+            ["set", key @ ("tag" | "metric" | "distance" | "local-preference"), value]
                 if !value.starts_with(['+', '-']) =>
             {
                 number(value).and_then(|it| set(table(&mut self.term, &["set"]), key, it))

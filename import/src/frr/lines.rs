@@ -29,6 +29,8 @@ const GLOBALS: &[&str] = &[
     "ipv6 prefix-list",
     "access-list",
     "ipv6 access-list",
+    "bgp as-path",
+    "bgp community-list",
     "ip router-id",
     "router-id",
     "ip nht",

@@ -1,5 +1,6 @@
 //! `frr.conf`, and the files of single daemons.
 
+mod bgp;
 mod filters;
 mod interfaces;
 mod lines;
@@ -55,6 +56,7 @@ pub fn translate(files: &[(String, String)], addresses: &[(String, IpNet)]) -> I
     translation.statics();
     translation.ospf();
     translation.vectors();
+    translation.bgp();
     let config = translation.config.to_string();
     let mut left_out = ledger.left_out(files, &blocks);
     // What FRR allows and routerd does not, such as timers that contradict each other.

@@ -10,6 +10,7 @@ impl Translation<'_> {
         for block in self.blocks {
             let (protocol, instance) = match block.head.words()[..] {
                 ["router", "ospf"] => ("ospf", "ospf.main".into()),
+                ["router", "bgp", system] if number(system).is_ok() => ("bgp", "bgp.main".into()),
                 ["router", "rip"] => ("rip", "rip.main".into()),
                 ["router", "ripng"] => ("ripng", "rip.ng".into()),
                 ["router", "eigrp", system] if number(system).is_ok() => {
@@ -49,6 +50,15 @@ impl Translation<'_> {
         words: &[&str],
         usual_metric: Option<u32>,
     ) -> Outcome {
+        self.rule(line, words, usual_metric).map(|rule| push(section, "redistribute", rule))
+    }
+
+    pub(super) fn rule(
+        &mut self,
+        line: &Line<'_>,
+        words: &[&str],
+        usual_metric: Option<u32>,
+    ) -> Outcome<Table> {
         let (&source, options) = words.split_first().ok_or("it names no source")?;
         let from = match source {
             "connected" | "static" | "kernel" => source,
@@ -66,8 +76,7 @@ impl Translation<'_> {
                 _ => return Err(format!("`{}` is not understood", option[0])),
             }
         }
-        push(section, "redistribute", rule);
-        Ok(())
+        Ok(rule)
     }
 }
 

@@ -182,6 +182,7 @@ impl Protocol for Eigrp {
                 self.interfaces = interfaces.clone();
                 self.attach(now);
             }
+            Event::Stream(..) | Event::Reach(_) => {}
             Event::Packet(packet) => self.receive(now, packet),
             Event::RibOut(updates) => self.follow_rib_out(now, updates),
             Event::OfferAgain => self.unoffered.extend(self.table.keys().copied().map(IpNet::V4)),

@@ -183,6 +183,7 @@ impl Protocol for Ospf {
                     self.review_all_externals();
                 }
             }
+            Event::Stream(..) | Event::Reach(_) => {}
             Event::Packet(packet) => self.receive(now, packet),
             Event::RibOut(updates) => {
                 if let Some(restart) = &mut self.restart {

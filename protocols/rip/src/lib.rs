@@ -219,6 +219,7 @@ impl Protocol for Rip {
                 self.follow_interfaces(now);
                 self.advertise_subnets(now);
             }
+            Event::Stream(..) | Event::Reach(_) => {}
             Event::Packet(packet) => self.receive(now, packet, |_, _| true),
             Event::RibOut(updates) => {
                 let mut changed = Vec::new();

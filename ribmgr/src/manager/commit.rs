@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::table::Path;
 use super::{ActiveRoute, LARGE_GROUP, Pending, Rib};
-use crate::{Export, Forwarding, GroupId};
+use crate::{Export, Forwarding, GroupId, Reach};
 
 /// One consequence of a commit.
 #[derive(Debug)]
@@ -35,6 +35,11 @@ pub enum Change<'a> {
         prefix: IpNet,
         export: Option<Export>,
     },
+    /// The answer to [`Rib::watch`].
+    Reach {
+        instance: &'a Source,
+        reach: Reach,
+    },
 }
 
 /// What a commit carries from one prefix to the next.
@@ -55,6 +60,9 @@ impl Rib {
         let resolve_all = interfaces_changed
             || config.is_some()
             || prefixes.iter().any(|&prefix| self.resolver.depends_on(prefix));
+        if interfaces_changed || config.is_some() {
+            self.watches.suspect_all();
+        }
         if let Some(config) = config {
             self.apply_config(config, &mut report);
         }
@@ -71,7 +79,9 @@ impl Rib {
         let mut selection = Selection { unused: new_groups, ..Selection::default() };
         for &prefix in &prefixes {
             self.select(prefix, &mut selection, &mut report);
+            self.watches.suspect(prefix);
         }
+        self.report_reach(&mut report);
         if resolve_all || !prefixes.is_empty() {
             self.update_standbys(&mut report);
         }

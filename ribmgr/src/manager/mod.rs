@@ -9,6 +9,7 @@ mod resolver;
 mod standby;
 mod table;
 mod view;
+mod watches;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -24,6 +25,7 @@ use self::resolver::{Inputs, Resolver};
 pub use self::standby::LARGE_GROUP;
 use self::table::{Path, Table};
 pub use self::view::{ActiveRoute, RouteView, Status};
+use self::watches::Watches;
 use crate::claims::Claims;
 use crate::{Claim, GroupId, Hop, Interfaces, NextHop, NextHops, Offer, OfferBatch};
 
@@ -39,6 +41,7 @@ pub struct Rib {
     /// Of every large group.
     standbys: FxHashMap<GroupId, Option<Hop>>,
     claims: Claims,
+    watches: Watches,
     pending: Pending,
 }
 
@@ -64,6 +67,7 @@ impl Rib {
             resolver: Resolver::default(),
             standbys: FxHashMap::default(),
             claims: Claims::default(),
+            watches: Watches::default(),
             pending: Pending::default(),
         }
     }
@@ -104,6 +108,7 @@ impl Rib {
     /// Marks the source's routes stale. They stay in use until [`Self::drop_stale`], and offering
     /// one again makes it fresh.
     pub fn mark_stale(&mut self, source: &Source) {
+        self.watches.forget(source);
         self.for_each_path_of(source, |_, path| path.set(Path::STALE, true));
     }
 

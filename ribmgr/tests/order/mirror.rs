@@ -71,6 +71,7 @@ impl Mirror {
                 Change::Rerouted { id, forwarding } => {
                     assert_ne!(&self.groups.insert(id, forwarding.clone()).unwrap(), forwarding);
                 }
+                Change::Reach { .. } => panic!("nothing is watched"),
                 Change::Standby { id } => assert!(self.groups.contains_key(&id)),
                 Change::Route { prefix, old, new } => {
                     assert_ne!(old, new);

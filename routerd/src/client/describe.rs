@@ -95,7 +95,31 @@ pub fn explanation(answer: &Value) -> String {
             ["instance", "advertised", "reason"].map(|key| cell(&entry[key]));
         lines.push(format!("  {instance}: {advertised}, {reason}"));
     }
+    lines.extend(items(&answer["decisions"]).flat_map(decision));
     lines.join("\n")
+}
+
+/// What a BGP instance has heard of a prefix, and whom it has told.
+fn decision(decision: &Value) -> Vec<String> {
+    let mut lines = vec![format!(
+        "\nInside {}, for {}:",
+        cell(&decision["instance"]),
+        cell(&decision["prefix"])
+    )];
+    for route in items(&decision["routes"]) {
+        let mark = if route["best"] == true { '*' } else { ' ' };
+        let keys = ["neighbor", "next_hop", "as_path", "local_preference", "med", "reason"];
+        let [neighbor, next_hop, path, preference, med, reason] = keys.map(|key| cell(&route[key]));
+        lines.push(format!(
+            "{mark} from {neighbor} via {next_hop}, AS path [{path}], local preference {preference}, MED {med}"
+        ));
+        lines.push(format!("    {reason}"));
+    }
+    lines.extend(items(&decision["neighbors"]).map(|it| match it["reason"].as_str() {
+        Some(reason) => format!("  {} is not told: {reason}", cell(&it["neighbor"])),
+        None => format!("  {} is told", cell(&it["neighbor"])),
+    }));
+    lines
 }
 
 pub fn event(event: &Value) -> String {

@@ -90,8 +90,16 @@ pub fn validate(files: &[PathBuf], json: bool) -> ExitCode {
 }
 
 pub async fn explain(socket: &Path, destination: IpNet, json: bool) -> Result<(), Failure> {
-    let request = ask(RIB, Query::Explain(destination));
-    print(&Client::connect(socket).await?.request_one(&request).await?, json, describe::explanation)
+    let mut client = Client::connect(socket).await?;
+    let mut answer = client.request_one(&ask(RIB, Query::Explain(destination))).await?;
+    let mut decisions = Vec::new();
+    for name in show::running(&mut client).await?.iter().filter(|name| name.starts_with("bgp.")) {
+        let (rows, _) = client.request(&ask(name, Query::Explain(destination))).await?;
+        decisions
+            .extend(rows.into_iter().map(|row| show::joined(json!({ "instance": name }), row)));
+    }
+    answer["decisions"] = decisions.into();
+    print(&answer, json, describe::explanation)
 }
 
 pub async fn watch(socket: &Path, json: bool) -> Result<(), Failure> {

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 /// The neighbours, each with its `problem`, and then a row for each that is missing.
 pub fn with_problems(mut neighbors: Vec<Value>, interfaces: &[Value]) -> Vec<Value> {
     let mut missing = Vec::new();
-    // An OpenFlow agent's counters are not by interface.
+    // BGP's and an OpenFlow agent's counters are not by interface.
     for interface in interfaces.iter().filter(|row| row["interface"].is_string()) {
         let refusal = interface["last_problem"].as_str().and_then(|text| text.split_once(": "));
         let (mut is_alone, mut knows_sender) = (true, false);

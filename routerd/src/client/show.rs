@@ -101,7 +101,7 @@ impl Listing {
     }
 }
 
-async fn running(client: &mut Client) -> Result<Vec<String>, Failure> {
+pub async fn running(client: &mut Client) -> Result<Vec<String>, Failure> {
     let (processes, _) = client.request(&Request::Processes).await?;
     let running = processes.iter().filter(|process| !process["pid"].is_null());
     Ok(running.filter_map(|process| process["name"].as_str().map(str::to_owned)).collect())
@@ -117,7 +117,7 @@ async fn dataplane(client: &mut Client) -> Result<Value, Failure> {
 }
 
 /// One object with the fields of both.
-fn joined(first: Value, second: Value) -> Value {
+pub fn joined(first: Value, second: Value) -> Value {
     let fields = |value| if let Value::Object(fields) = value { fields } else { Map::new() };
     Value::Object(fields(first).into_iter().chain(fields(second)).collect())
 }

@@ -3,12 +3,15 @@
 
 mod connection;
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use routerd_config::{Dataplane, Log, LogLevel, ProtocolConfig, RibConfig, Source};
-use routerd_ribmgr::{ClaimBatch, FibUpdate, Interfaces, OfferBatch, Page, RibOutUpdate, Topic};
+use routerd_ribmgr::{
+    ClaimBatch, FibUpdate, Interfaces, OfferBatch, Page, Reach, RibOutUpdate, Topic,
+};
 use serde::{Deserialize, Serialize};
 
 pub use self::connection::{Connection, Progress};
@@ -119,6 +122,7 @@ pub enum ToRib {
     Hello(Role),
     Offers(OfferBatch),
     Claims(ClaimBatch),
+    Watches(Vec<(IpAddr, bool)>),
     /// Asks for [`FromRib::Applied`] once all before it has taken effect.
     Barrier,
     /// Everything that the instance knew when it connected has been offered.
@@ -138,6 +142,7 @@ pub enum Role {
 pub enum FromRib {
     Interfaces(Interfaces),
     RibOut(Vec<RibOutUpdate>),
+    Reach(Vec<Reach>),
     Fib(Vec<FibUpdate>),
     Changes(Rows),
     Applied,

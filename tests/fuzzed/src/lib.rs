@@ -1,10 +1,12 @@
 //! What each fuzz target does with its input. None may panic.
 
 mod conversation;
+mod session;
 mod texts;
 mod wire;
 
 pub use conversation::{eigrp, ospf, rip};
+pub use session::bgp;
 pub use texts::{config, flows, frr, topology};
 pub use wire::{frame, openflow};
 
@@ -37,7 +39,8 @@ mod tests {
 
     type Target = fn(&[u8]);
 
-    const TARGETS: [(&str, Target); 9] = [
+    const TARGETS: [(&str, Target); 10] = [
+        ("bgp", bgp),
         ("config", config),
         ("eigrp", eigrp),
         ("flows", flows),

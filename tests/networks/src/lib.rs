@@ -81,6 +81,37 @@ impl Sketch {
         self
     }
 
+    /// Puts a router in AS 100 + its number, with a neighbour across each link that has these settings.
+    pub fn external(
+        &mut self,
+        router: usize,
+        top: &str,
+        settings: impl Fn(usize) -> String,
+    ) -> &mut Self {
+        let neighbors = self.links_of(router).map(|link| {
+            let other = self.links[link][usize::from(self.links[link][0] == router)];
+            format!(
+                "neighbor.'{}' = {{ as = {}, {} }}\n",
+                self.address(link, other),
+                100 + other,
+                settings(link)
+            )
+        });
+        let neighbors: String = neighbors.collect();
+        self.add(router, format!("[bgp.a]\nas = {}\n{top}\n{neighbors}", 100 + router))
+    }
+
+    /// Puts a router in AS 65000, with sessions between loopbacks to these routers.
+    pub fn internal(&mut self, router: usize, top: &str, others: &[(usize, &str)]) -> &mut Self {
+        let neighbors = others.iter().map(|&(other, settings)| {
+            format!(
+                "[bgp.a.neighbor.'{}']\nas = 65000\nupdate-source = 'lo'\n{settings}\n",
+                Self::id(other)
+            )
+        });
+        self.add(router, format!("[bgp.a]\nas = 65000\n{top}\n{}", neighbors.collect::<String>()))
+    }
+
     pub fn links_of(&self, router: usize) -> impl Iterator<Item = usize> {
         (0..self.links.len()).filter(move |&link| self.links[link].contains(&router))
     }

@@ -182,7 +182,11 @@ impl Protocol for Agent {
             }
             Event::RibOut(updates) => self.follow_rib_out(updates),
             Event::OfferAgain => self.offer_again(),
-            Event::Configure(_) | Event::Packet(_) | Event::Shutdown => {}
+            Event::Configure(_)
+            | Event::Packet(_)
+            | Event::Stream(..)
+            | Event::Reach(_)
+            | Event::Shutdown => {}
         }
     }
 

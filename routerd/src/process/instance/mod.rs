@@ -1,6 +1,8 @@
 //! The host of a protocol instance: the same sockets, clock and IPC for any protocol.
 
 mod sockets;
+mod streams;
+mod tcp;
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
@@ -8,10 +10,11 @@ use std::time::{Duration, SystemTime};
 
 use routerd_analysis::protocols;
 use routerd_config::{ProtocolConfig, Source};
-use routerd_ribmgr::{Event, OfferBatch, Protocol, Start, Time};
+use routerd_ribmgr::{Event, OfferBatch, Page, Protocol, Start, Time};
 use tokio::time::Instant;
 
 use self::sockets::Sockets;
+use self::streams::Streams;
 use super::link::{News, RibLink};
 use super::{SupervisorLink, no_such_table, sleep_until};
 use crate::ipc::{FromRib, Order, Query, Role, Settings, ToRib};
@@ -33,6 +36,7 @@ pub struct Host<P: ?Sized> {
     pub protocol: Box<P>,
     epoch: Instant,
     sockets: Sockets,
+    streams: Streams,
     pub rib: RibLink,
     told: Told,
     payload: Vec<u8>,
@@ -52,7 +56,7 @@ pub async fn run(
         host.offer();
         // Lets the runtime look at every socket, however busy one of them is.
         tokio::task::yield_now().await;
-        let deadline = host.deadline().into_iter().chain(host.sockets.retry_at()).min();
+        let deadlines = [host.deadline(), host.sockets.retry_at(), host.streams.deadline()];
         tokio::select! {
             order = supervisor.next_order() => match order? {
                 Order::Configure { settings, .. } => {
@@ -70,7 +74,11 @@ pub async fn run(
                 let now = host.now();
                 host.sockets.receive(|packet| host.protocol.handle_event(now, Event::Packet(packet)));
             }
-            () = sleep_until(deadline) => host.sockets.retry(),
+            () = host.streams.ready() => host.streams.receive(host.now(), &mut *host.protocol),
+            () = sleep_until(deadlines.into_iter().flatten().min()) => {
+                host.sockets.retry();
+                host.streams.retry();
+            }
         }
     }
     host.say_goodbye().await;
@@ -90,6 +98,7 @@ impl<P: Protocol + ?Sized> Host<P> {
             epoch: Instant::now(),
             protocol: make(start),
             sockets: Sockets::default(),
+            streams: Streams::default(),
             rib: RibLink::new(rib_socket, ToRib::Hello(Role::Instance(name.clone()))),
             name,
             told: Told::Nothing,
@@ -123,6 +132,7 @@ impl<P: Protocol + ?Sized> Host<P> {
         }
         // An endpoint that was kept only for goodbyes has now gone.
         self.sockets.follow(self.protocol.endpoints());
+        self.streams.advance(now, &mut *self.protocol);
     }
 
     pub fn hear(&mut self, news: News<FromRib>) {
@@ -136,6 +146,9 @@ impl<P: Protocol + ?Sized> Host<P> {
             News::Message(FromRib::RibOut(updates)) => {
                 self.protocol.handle_event(self.now(), Event::RibOut(&updates));
             }
+            News::Message(FromRib::Reach(answers)) => {
+                self.protocol.handle_event(self.now(), Event::Reach(&answers));
+            }
             News::Lost if self.told != Told::Nothing => {
                 self.told = Told::Nothing;
                 self.protocol.handle_event(self.now(), Event::OfferAgain);
@@ -147,6 +160,10 @@ impl<P: Protocol + ?Sized> Host<P> {
     /// If the link is idle afterwards, the RIB manager has been sent everything.
     pub fn offer(&mut self) {
         let Some(rib) = self.rib.idle().filter(|_| self.told != Told::Nothing) else { return };
+        let watches = self.protocol.poll_watches();
+        if !watches.is_empty() {
+            return rib.send(&ToRib::Watches(watches));
+        }
         let (mut batch, mut claims) = (OfferBatch::default(), Vec::new());
         self.protocol.poll_offers(&mut batch);
         if batch.is_empty() {
@@ -164,8 +181,13 @@ impl<P: Protocol + ?Sized> Host<P> {
     }
 
     pub fn answer(&self, query: Query) -> crate::ipc::Answer {
-        let Query::Table { topic, after } = query else { return no_such_table(&self.name) };
-        let page = self.protocol.show(self.now(), topic, after.as_deref());
+        let page = match query {
+            Query::Table { topic, after } => {
+                self.protocol.show(self.now(), topic, after.as_deref())
+            }
+            Query::Explain(destination) => Some(Page::whole(self.protocol.explain(destination))),
+            _ => None,
+        };
         page.map_or_else(|| no_such_table(&self.name), |page| Ok(page.into()))
     }
 
@@ -177,6 +199,10 @@ impl<P: Protocol + ?Sized> Host<P> {
         {
             sleep_until(Some(deadline)).await;
             self.advance();
+        }
+        while self.streams.is_lingering() && Instant::now() < limit {
+            _ = tokio::time::timeout_at(limit, self.streams.ready()).await;
+            self.streams.receive(self.now(), &mut *self.protocol);
         }
     }
 }

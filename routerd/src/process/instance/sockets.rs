@@ -30,7 +30,7 @@ const BUFFER_LEN: usize = 4 << 20;
 const BURST: usize = 64;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// DSCP CS6, network control.
-const TRAFFIC_CLASS: u32 = 0xc0;
+pub const TRAFFIC_CLASS: u32 = 0xc0;
 
 #[derive(Default)]
 pub struct Sockets {

@@ -168,6 +168,10 @@ fn advertisement(
         Some(_) if exports.default_route && prefix.prefix_len() == 0 => {
             (true, format!("it originates a default route while that of {source} is active"))
         }
+        Some(_) if exports.networks.contains(&prefix) => {
+            (true, format!("it is among its `networks`, and the route of {source} is active"))
+        }
+        Some(_) if exports.unaltered => (true, format!("redistributed from {source}")),
         Some(Export::Redistributed { metric, tag, .. }) => {
             (true, format!("redistributed from {source} with metric {metric} and tag {tag}"))
         }
@@ -193,7 +197,8 @@ fn advertisement(
         None => (false, format!("it does not redistribute {source}")),
     };
     // An instance that always originates a default route does so without its RIBout.
-    let may_originate = !in_rib_out && prefix.prefix_len() == 0 && !exports.default_route;
+    let may_originate =
+        !in_rib_out && prefix.prefix_len() == 0 && !exports.default_route && !exports.unaltered;
     let reason = reason + if may_originate { " (but see its `default-originate`)" } else { "" };
     Some(json!({ "instance": instance, "advertised": in_rib_out, "reason": reason }))
 }

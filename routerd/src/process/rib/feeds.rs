@@ -1,8 +1,11 @@
 //! What each process has yet to be told. Only prefixes are queued; their content is read from the
 //! RIB at the moment of sending, so a slow reader gets the latest state and costs bounded memory.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
 use routerd_config::Source;
-use routerd_ribmgr::{Change, FibUpdate, GroupId, PrefixQueue, Rib, RibOutUpdate};
+use routerd_ribmgr::{Change, FibUpdate, GroupId, PrefixQueue, Reach, Rib, RibOutUpdate};
 use rustc_hash::FxHashSet;
 
 use crate::ipc::FromRib;
@@ -34,6 +37,7 @@ pub struct InstanceFeed {
     pub awaits_barrier: bool,
     copying: Copying,
     prefixes: PrefixQueue,
+    reach: BTreeMap<IpAddr, Reach>,
 }
 
 impl InstanceFeed {
@@ -46,14 +50,19 @@ impl InstanceFeed {
             awaits_barrier: false,
             copying: Copying::NotBegun,
             prefixes,
+            reach: BTreeMap::new(),
         }
     }
 
     pub fn follow(&mut self, change: &Change<'_>) {
-        if let Change::RibOut { instance, prefix, .. } = *change
-            && *instance == self.name
-        {
-            self.prefixes.push(prefix);
+        match *change {
+            Change::RibOut { instance, prefix, .. } if *instance == self.name => {
+                self.prefixes.push(prefix)
+            }
+            Change::Reach { instance, reach } if *instance == self.name => {
+                self.reach.insert(reach.address, reach);
+            }
+            _ => {}
         }
     }
 
@@ -64,6 +73,10 @@ impl InstanceFeed {
         }
         if resuming {
             return None;
+        }
+        if !self.reach.is_empty() {
+            let answers = std::iter::from_fn(|| Some(self.reach.pop_first()?.1));
+            return Some(FromRib::Reach(answers.take(BATCH).collect()));
         }
         let mut updates = Vec::new();
         if self.copying.advance(Copying::NotBegun, Copying::Begun) {
@@ -120,7 +133,10 @@ impl FibFeed {
             Change::Route { prefix, old, new } if old.map(|r| r.group) != new.map(|r| r.group) => {
                 self.prefixes.push(prefix);
             }
-            Change::Route { .. } | Change::Standby { .. } | Change::RibOut { .. } => {}
+            Change::Route { .. }
+            | Change::Standby { .. }
+            | Change::RibOut { .. }
+            | Change::Reach { .. } => {}
         }
     }
 

@@ -129,6 +129,9 @@ impl Manager {
         match news {
             PeerNews::From(source, ToRib::Offers(batch)) => self.rib.offer(&source, &batch),
             PeerNews::From(source, ToRib::Claims(batch)) => self.rib.claim(&source, batch),
+            PeerNews::From(source, ToRib::Watches(addresses)) => {
+                self.rib.watch(&source, &addresses)
+            }
             PeerNews::From(source, ToRib::Offered) => self.sources.offered(&source),
             PeerNews::From(source, ToRib::Converged) => {
                 self.sources.converged(&source, &mut self.rib)

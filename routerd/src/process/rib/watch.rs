@@ -31,7 +31,10 @@ impl WatchFeed {
                 self.changed.push((prefix, old.map(|r| r.source.clone())))
             }
             Change::Rerouted { id, .. } => self.rerouted.push(id),
-            Change::Group { .. } | Change::Standby { .. } | Change::RibOut { .. } => {}
+            Change::Group { .. }
+            | Change::Standby { .. }
+            | Change::RibOut { .. }
+            | Change::Reach { .. } => {}
         }
     }
 

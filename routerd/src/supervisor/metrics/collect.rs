@@ -42,6 +42,8 @@ const FORWARDING: Metric =
     Metric("forwarding_enabled", "gauge", "Whether the kernel forwards packets.");
 const NEIGHBORS: Metric = Metric("neighbors", "gauge", "Neighbours and controllers, by state.");
 const LOSSES: Metric = Metric("neighbors_lost_total", "counter", "Adjacencies that have broken.");
+const BGP_UP: Metric = Metric("bgp_session_up", "gauge", "Whether the session is established.");
+const BGP_PREFIXES: Metric = Metric("bgp_prefixes", "gauge", "Routes from and to a BGP neighbour.");
 const PACKETS: Metric = Metric("protocol_packets_total", "counter", "A protocol's own packets.");
 const DROPS: Metric = Metric(
     "protocol_drops_total",
@@ -156,13 +158,28 @@ fn fast_path(out: &mut Exposition, _: &str, rows: &[Value]) {
 
 fn neighbors(out: &mut Exposition, source: &str, rows: &[Value]) {
     // An alert on the healthy state must see a 0, not a gap.
-    let mut states = BTreeMap::from([(if source.starts_with("ospf.") { "full" } else { "up" }, 0)]);
+    let healthy = match source.split_once('.') {
+        Some(("ospf", _)) => "full",
+        Some(("bgp", _)) => "established",
+        _ => "up",
+    };
+    let mut states = BTreeMap::from([(healthy, 0)]);
     rows.iter()
         .filter_map(|row| row["state"].as_str())
         .for_each(|state| *states.entry(state).or_default() += 1);
     states.into_iter().for_each(|(state, count)| {
         out.add(&NEIGHBORS, &[("source", source), ("state", state)], count)
     });
+    for row in rows.iter().filter(|_| source.starts_with("bgp.")) {
+        let [source, neighbor] =
+            [("source", source), ("neighbor", row["address"].as_str().unwrap_or_default())];
+        out.add(&BGP_UP, &[source, neighbor], u8::from(row["state"] == healthy));
+        for (key, stage) in
+            [("routes", "received"), ("accepted", "accepted"), ("advertised", "advertised")]
+        {
+            out.add(&BGP_PREFIXES, &[source, neighbor, ("stage", stage)], &row[key]);
+        }
+    }
 }
 
 fn counters(out: &mut Exposition, source: &str, rows: &[Value]) {
@@ -170,7 +187,8 @@ fn counters(out: &mut Exposition, source: &str, rows: &[Value]) {
     for (row, (key, count)) in
         rows.iter().flat_map(|row| counts(row).map(move |count| (row, count)))
     {
-        match (row["interface"].as_str().map(|name| ("interface", name)), key) {
+        let label = |name| Some((name, row[name].as_str()?));
+        match (label("interface").or_else(|| label("neighbor")), key) {
             (None, _) => out.add(&EVENTS, &[source, ("event", key)], count),
             (_, "spf_runs") => {}
             (Some(link), "sent" | "received") => {

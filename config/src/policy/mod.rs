@@ -1,5 +1,8 @@
 //! Route policies: an ordered list of terms, of which the first that matches decides.
 
+mod bgp;
+
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -7,6 +10,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::bgp::PathTraits;
 use crate::problem::{Complaint, suggest};
 use crate::reader::{Table, Value};
 use crate::redistribute::Sources;
@@ -37,12 +41,55 @@ pub struct Policy {
 struct Term {
     prefixes: PrefixRanges,
     sources: BTreeSet<Source>,
-    tags: BTreeSet<(u32, u32)>,
-    metrics: BTreeSet<(u32, u32)>,
+    tags: NumberRanges,
+    metrics: NumberRanges,
+    path: bgp::Conditions,
     deny: bool,
     set_distance: Option<u8>,
     set_metric: Option<u32>,
     set_tag: Option<u32>,
+    set_path: bgp::Changes,
+}
+
+/// Each is the least and the most.
+type NumberRanges = BTreeSet<(u32, u32)>;
+
+fn within(ranges: &NumberRanges, value: u32) -> bool {
+    ranges.is_empty() || ranges.iter().any(|&(min, max)| (min..=max).contains(&value))
+}
+
+/// What the term that permits a BGP route does to it.
+#[derive(Clone, Copy)]
+pub struct Alteration<'a> {
+    number: usize,
+    term: &'a Term,
+}
+
+impl Alteration<'_> {
+    /// The term's place in its policy.
+    pub fn number(self) -> usize {
+        self.number
+    }
+
+    pub fn changes_nothing(self) -> bool {
+        let Term { set_distance, set_metric, set_tag, set_path, .. } = self.term;
+        set_distance.is_none()
+            && set_metric.or(*set_tag).is_none()
+            && *set_path == Default::default()
+    }
+
+    pub fn distance(self) -> Option<u8> {
+        self.term.set_distance
+    }
+
+    pub fn tag(self) -> Option<u32> {
+        self.term.set_tag
+    }
+
+    pub fn apply(self, path: &mut PathTraits) {
+        path.med = self.term.set_path.med.or(self.term.set_metric).or(path.med);
+        self.term.set_path.apply(path);
+    }
 }
 
 impl Policy {
@@ -63,6 +110,43 @@ impl Policy {
         } else {
             self.apply_over(prefix, source, route, route)
         }
+    }
+
+    /// The term that permits a BGP route, if the first that matches does.
+    pub fn permit(
+        &self,
+        prefix: IpNet,
+        source: &Source,
+        route: Attributes,
+        path: &PathTraits,
+    ) -> Option<Alteration<'_>> {
+        let text = OnceCell::new();
+        let decides = |term: &Term| {
+            self.is_transparent
+                || term.matches(prefix, source, route) && term.path.hold(path, &text)
+        };
+        let (number, term) = self.terms.iter().enumerate().find(|(_, term)| decides(term))?;
+        (!term.deny).then_some(Alteration { number, term })
+    }
+
+    /// The terms that may permit some route to a prefix.
+    pub fn alterations(&self, prefix: IpNet) -> impl Iterator<Item = Alteration<'_>> {
+        let terms = self.terms.iter().enumerate().filter(move |(_, it)| it.prefixes.admits(prefix));
+        let mut is_reached = true;
+        let reached = terms.take_while(move |(_, term)| {
+            let Term { sources, tags, metrics, path, .. } = term;
+            let is_picky = !sources.is_empty()
+                || !tags.is_empty()
+                || !metrics.is_empty()
+                || *path != Default::default();
+            std::mem::replace(&mut is_reached, is_picky)
+        });
+        reached.filter(|(_, term)| !term.deny).map(|(number, term)| Alteration { number, term })
+    }
+
+    /// Whether it is the built-in `none`, or as good as that.
+    pub fn is_empty(&self) -> bool {
+        self.terms.iter().all(|term| term.deny)
     }
 
     /// Whether it leaves every route as it is.
@@ -100,9 +184,6 @@ impl Policy {
 
 impl Term {
     fn matches(&self, prefix: IpNet, source: &Source, route: Attributes) -> bool {
-        let within = |ranges: &BTreeSet<(u32, u32)>, value| {
-            ranges.is_empty() || ranges.iter().any(|&(min, max)| (min..=max).contains(&value))
-        };
         (self.sources.is_empty() || self.sources.contains(source))
             && within(&self.tags, route.tag)
             && within(&self.metrics, route.metric)
@@ -110,12 +191,14 @@ impl Term {
     }
 
     fn read(value: Value<'_>, sources: &Sources) -> Option<Self> {
-        let table = value.table(&["prefixes", "source", "tag", "metric", "action", "set"])?;
+        let keys = ["prefixes", "source", "tag", "metric", "action", "set"];
+        let table = value.table(&[&keys, bgp::CONDITION_KEYS].concat())?;
         let list = |key| table.get(key).into_iter().flat_map(Value::some_items);
         let mut term = Self {
             sources: list("source").filter_map(|item| sources.read(item)).collect(),
             tags: list("tag").filter_map(number_range).collect(),
             metrics: list("metric").filter_map(number_range).collect(),
+            path: bgp::Conditions::read(&table),
             deny: table
                 .read("action", |action| action.choice(&[("permit", false), ("deny", true)]))
                 .unwrap_or(false),
@@ -125,7 +208,8 @@ impl Term {
             term.prefixes.base_lengths.insert(range.0.prefix_len());
             term.prefixes.ranges.insert(range);
         }
-        if let Some(set) = table.read("set", |set| set.table(&["distance", "metric", "tag"])) {
+        let keys = [&["distance", "metric", "tag"], bgp::CHANGE_KEYS].concat();
+        if let Some(set) = table.read("set", |set| set.table(&keys)) {
             if term.deny {
                 let help = "remove `set`, or make the action \"permit\"";
                 return set.whole.reject(Complaint::new("a term that denies cannot set", help));
@@ -133,6 +217,7 @@ impl Term {
             term.set_distance = set.read("distance", |value| value.integer(Attributes::DISTANCES));
             term.set_metric = set.read("metric", |value| value.integer(0..=u32::MAX));
             term.set_tag = set.read("tag", |value| value.integer(0..=u32::MAX));
+            term.set_path = bgp::Changes::read(&set);
         }
         Some(term)
     }
@@ -215,14 +300,34 @@ impl<'a> Policies<'a> {
         Self(named)
     }
 
-    /// The policy that `key` names, or `all`.
+    /// The policy that `key` names, or `all`, for routes that have none of BGP's attributes.
     pub fn named_by(&self, table: &Table<'_>, key: &str) -> Policy {
-        let find = |name: &str| {
-            self.0.get(name).cloned().ok_or_else(|| {
+        let fits =
+            |term: &Term| term.path == Default::default() && term.set_path == Default::default();
+        self.find(table, key, fits).unwrap_or_else(Policy::permit_all)
+    }
+
+    /// The same for routes that are about to get them.
+    pub fn entering_bgp(&self, table: &Table<'_>, key: &str) -> Policy {
+        self.find(table, key, |term| term.path == Default::default())
+            .unwrap_or_else(Policy::permit_all)
+    }
+
+    pub fn for_bgp(&self, table: &Table<'_>, key: &str) -> Option<Policy> {
+        self.find(table, key, |_| true)
+    }
+
+    fn find(&self, table: &Table<'_>, key: &str, fits: impl Fn(&Term) -> bool) -> Option<Policy> {
+        table.get(key)?.parse(|name| match self.0.get(name) {
+            Some(policy) if policy.terms.iter().all(fits) => Ok(policy.clone()),
+            Some(_) => Err(Complaint::new(
+                format!("policy `{name}` uses attributes of BGP, which routes do not have here"),
+                "have a BGP neighbour's `import` policy set a `tag`, and match on that",
+            )),
+            None => {
                 let help = suggest(name, self.0.keys().copied());
-                Complaint::new(format!("unknown policy `{name}`"), help)
-            })
-        };
-        table.read(key, |value| value.parse(find)).unwrap_or_else(Policy::permit_all)
+                Err(Complaint::new(format!("unknown policy `{name}`"), help))
+            }
+        })
     }
 }
