@@ -4,7 +4,7 @@ FROM ${BASE}
 
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        ethtool iproute2 iputils-ping libelf1 openvswitch-common procps python3-os-ken tcpdump traceroute zlib1g \
+        ethtool iproute2 iputils-ping libelf1 openssl openvswitch-common procps python3-os-ken tcpdump traceroute zlib1g \
     && rm -rf /var/lib/apt/lists/*
 
 COPY routerd /usr/local/bin/routerd

@@ -7,8 +7,20 @@ use routerd_config::{Policy, Source};
 use toml::{Table, Value};
 
 /// The tables whose keys are names, which unlike all other keys keep their case.
-const NAMING: [&str; 10] =
-    ["interface", "policy", "ports", "area", "rip", "ospf", "eigrp", "bgp", "neighbor", "openflow"];
+const NAMING: [&str; 12] = [
+    "interface",
+    "policy",
+    "ports",
+    "area",
+    "rip",
+    "ospf",
+    "eigrp",
+    "bgp",
+    "neighbor",
+    "openflow",
+    "sfp",
+    "peer",
+];
 
 const POLICY_KEYS: [&str; 3] = ["import", "export", "policy"];
 

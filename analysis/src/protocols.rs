@@ -11,6 +11,7 @@ pub fn make(config: ProtocolConfig, start: Start) -> Box<dyn Protocol> {
         ProtocolConfig::Eigrp(config) => Box::new(routerd_eigrp::Eigrp::new(config, start)),
         ProtocolConfig::Bgp(config) => Box::new(routerd_bgp::Bgp::new(config, start)),
         ProtocolConfig::Openflow(config) => Box::new(routerd_openflow::Agent::new(config, start)),
+        ProtocolConfig::Sfp(config) => Box::new(routerd_sfp::Sfp::new(config, start)),
         ProtocolConfig::Ospf(config) => Box::new(routerd_ospf::Ospf::new(config, start)),
     }
 }

@@ -61,7 +61,7 @@ fn sender_config(table: &[IpNet]) -> Result<String> {
         })?;
     }
     Ok(format!(
-        "router id 192.0.2.2; log stderr all; protocol device {{}}\nprotocol static s {{ ipv4;\n{statics}}}\n\
+        "router id 192.0.2.2; log stderr all; protocol device {{}}\nprotocol static full {{ ipv4;\n{statics}}}\n\
          protocol bgp b {{ disabled; debug {{ states }}; local as 65002; neighbor 192.0.2.1 as 65001; connect delay time 0;\n\
          ipv4 {{ import none; export filter {{ bgp_path.prepend(igp_metric); bgp_path.prepend(igp_metric / 10);\n\
          bgp_path.prepend(igp_metric / 100); bgp_community.add((65002, igp_metric / 1000)); accept; }}; }}; }}"
@@ -85,7 +85,7 @@ topology:
     let lab = testing::start_lab(crate::routerd_binary()?, &topology, &files)?;
     let (router, peer) = (&lab["router"], &lab["bird"]);
     wait_for("BIRD to load its table", PATIENCE, || {
-        let status = peer.run("birdc show protocols all s")?;
+        let status = peer.run("birdc show protocols all full")?;
         let count = status
             .lines()
             .find_map(|line| line.trim().strip_prefix("Routes:")?.split_whitespace().next());

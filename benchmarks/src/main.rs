@@ -6,6 +6,7 @@ mod chart;
 mod classification;
 mod externals;
 mod failover;
+mod federation;
 mod flows;
 mod forwarding;
 mod idle;
@@ -91,6 +92,8 @@ enum Benchmark {
     Migrate,
     /// Chains of dependencies in loop-free updates after link failures on six ISPs, and the time to plan
     Update,
+    /// The size of a policy over destinations, sources and ports, as a pipeline and as one flat table
+    Federation,
 }
 
 impl Benchmark {
@@ -111,6 +114,7 @@ impl Benchmark {
             Benchmark::Check => analysis::check(settings),
             Benchmark::Migrate => analysis::migrate(settings),
             Benchmark::Update => update::run(settings),
+            Benchmark::Federation => federation::run(settings),
         }
     }
 }

@@ -197,20 +197,6 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
     Some(Instance { exports: Some(exports), protocol: ProtocolConfig::Bgp(bgp) })
 }
 
-/// Only one instance can listen on a port.
-pub(crate) fn check_shared_ports<'a>(sections: impl Iterator<Item = &'a Section<'a>>) {
-    let mut owners = BTreeMap::new();
-    for Section { name, table, .. } in sections {
-        let port = table.get("port").and_then(Value::peek_integer).unwrap_or(PORT.into());
-        if let Some(other) = owners.insert(port, name) {
-            table.get("port").unwrap_or(table.whole).reject_key::<()>(Complaint::new(
-                format!("`{other}` already listens on port {port}"),
-                "give this instance another `port`; it still calls its neighbours on theirs",
-            ));
-        }
-    }
-}
-
 pub(crate) fn read_as_number(value: Value<'_>) -> Option<u32> {
     match value.integer(1..=u32::MAX - 1)? {
         AS_TRANS => value.reject(format!("AS {AS_TRANS} is reserved, to stand for larger numbers")),

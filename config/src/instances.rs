@@ -10,6 +10,7 @@ use crate::redistribute::{Names, Sources};
 use crate::router::read_router_id;
 use crate::{
     Dataplane, Exports, Family, ProtocolConfig, Source, Statics, bgp, eigrp, openflow, ospf, rip,
+    sfp,
 };
 
 /// Each instance is a process.
@@ -38,6 +39,7 @@ const FORMATS: &[Format] = &[
     },
     Format { protocol: "bgp", keys: bgp::KEYS, channel: None, read: bgp::read },
     Format { protocol: "openflow", keys: openflow::KEYS, channel: None, read: openflow::read },
+    Format { protocol: "sfp", keys: sfp::KEYS, channel: None, read: sfp::read },
 ];
 
 pub(crate) fn protocols() -> impl Iterator<Item = &'static str> {
@@ -94,7 +96,9 @@ pub(crate) fn read(
     check_shared_links(&sections);
     let of = |protocol| sections.iter().filter(move |section| section.format.protocol == protocol);
     openflow::check_shared_ports(of("openflow"), dataplane.mode);
-    bgp::check_shared_ports(of("bgp"));
+    check_shared_tcp_ports(
+        of("bgp").map(|it| (it, bgp::PORT)).chain(of("sfp").map(|it| (it, sfp::PORT))),
+    );
     let sources = Sources::new(
         sections
             .iter()
@@ -108,7 +112,7 @@ pub(crate) fn read(
 }
 
 fn section<'a>(format: &'static Format, entry: Value<'a>) -> Option<Section<'a>> {
-    if !entry.is_table() || matches!(entry.key, "interface" | "neighbor") {
+    if !entry.is_table() || matches!(entry.key, "interface" | "neighbor" | "peer") {
         return entry.reject_key(Complaint::new(
             format!("`{}` stands outside any instance", entry.key),
             format!("an instance needs a name, as in [{}.main]", format.protocol),
@@ -135,6 +139,20 @@ fn check_shared_links(sections: &[Section<'_>]) {
                 let message = format!("`{other}` already speaks {channel} on {}", entry.key);
                 entry.reject_key::<()>(Complaint::new(message, help));
             }
+        }
+    }
+}
+
+/// Only one instance can listen on a port. Each comes with its protocol's usual one.
+fn check_shared_tcp_ports<'a>(sections: impl Iterator<Item = (&'a Section<'a>, u16)>) {
+    let mut owners = BTreeMap::new();
+    for (Section { name, table, .. }, usual) in sections {
+        let port = table.get("port").and_then(Value::peek_integer).unwrap_or(usual.into());
+        if let Some(other) = owners.insert(port, name) {
+            table.get("port").unwrap_or(table.whole).reject_key::<()>(Complaint::new(
+                format!("`{other}` already listens on port {port}"),
+                "give this instance another `port`; it still calls its neighbours on theirs",
+            ));
         }
     }
 }

@@ -21,6 +21,7 @@ mod redistribute;
 pub mod rip;
 mod router;
 mod schema;
+pub mod sfp;
 mod source;
 mod statics;
 mod text;

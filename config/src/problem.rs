@@ -37,6 +37,13 @@ impl Complaint {
     }
 }
 
+impl fmt::Display for Complaint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&self.message))?;
+        self.help.iter().try_for_each(|help| write!(f, "; {}", printable(help)))
+    }
+}
+
 impl From<String> for Complaint {
     fn from(message: String) -> Self {
         Self { message, help: None }

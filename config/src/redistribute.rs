@@ -70,7 +70,7 @@ impl Redistribute {
 
 /// The values that a protocol can carry on the wire.
 pub(crate) struct Capacity {
-    /// Absent, it is BGP, which carries both.
+    /// Absent, it carries both.
     pub family: Option<Family>,
     pub metrics: RangeInclusive<u32>,
     pub default_metric: u32,
@@ -120,7 +120,7 @@ impl Names<'_> {
     ) -> BTreeMap<Source, Redistribute> {
         let mut list = BTreeMap::new();
         for item in section.items_of("redistribute") {
-            let Some((from, rule)) = self.rule(item, capacity, &mut read_own_keys) else {
+            let Some((from, rule)) = self.rule(item, into, capacity, &mut read_own_keys) else {
                 continue;
             };
             let families = self.sources.0.get(&from).copied().flatten().zip(capacity.family);
@@ -142,6 +142,7 @@ impl Names<'_> {
     fn rule(
         &self,
         item: Value<'_>,
+        into: &Source,
         capacity: &Capacity,
         read_own_keys: &mut impl FnMut(&Source, &Table<'_>),
     ) -> Option<(Source, Redistribute)> {
@@ -158,9 +159,9 @@ impl Names<'_> {
         let metric = table.read("metric", |value| value.integer(capacity.metrics.clone()));
         rule.metric = metric.unwrap_or(rule.metric);
         rule.tag = table.read("tag", |value| value.integer(0..=capacity.max_tag));
-        rule.policy = match capacity.family {
-            Some(_) => self.policies.named_by(&table, "policy"),
-            None => self.policies.entering_bgp(&table, "policy"),
+        rule.policy = match into.protocol() {
+            "bgp" => self.policies.entering_bgp(&table, "policy"),
+            _ => self.policies.named_by(&table, "policy"),
         };
         let from = self.sources.read(table.require("from")?)?;
         read_own_keys(&from, &table);

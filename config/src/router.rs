@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::problem::Complaint;
 use crate::reader::{Document, Table, Value};
 use crate::{
-    Exports, Log, Problems, Source, Statics, bgp, eigrp, instances, net, openflow, ospf, rip,
+    Exports, Log, Problems, Source, Statics, bgp, eigrp, instances, net, openflow, ospf, rip, sfp,
 };
 
 const SECTIONS: &[&str] = &[
@@ -27,7 +27,6 @@ const SECTIONS: &[&str] = &[
 ];
 const RIB_KEYS: &[&str] =
     &["kernel-distance", "resolve-via-default", "next-hop-objects", "hold-time", "keep-routes"];
-const UNSUPPORTED: &[&str] = &["sfp"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -69,6 +68,7 @@ pub enum ProtocolConfig {
     Eigrp(eigrp::Eigrp),
     Bgp(bgp::Bgp),
     Openflow(openflow::Openflow),
+    Sfp(sfp::Sfp),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,11 +125,8 @@ impl Config {
 
     fn read(root: Value<'_>) -> Option<Self> {
         let protocols: Vec<&str> = instances::protocols().collect();
-        let root = root.table(&[SECTIONS, &protocols, UNSUPPORTED].concat())?;
+        let root = root.table(&[SECTIONS, &protocols].concat())?;
         let router_id = root.read("router-id", read_router_id);
-        for section in UNSUPPORTED.iter().filter_map(|key| root.get(key)) {
-            section.reject_key::<()>(format!("this version does not support `{}`", section.key));
-        }
         let mut dataplane = root.read("dataplane", read_dataplane).unwrap_or_default();
         let (exports, instances): (_, BTreeMap<_, _>) =
             instances::read(&root, router_id, &dataplane)?

@@ -104,6 +104,7 @@ pub fn schema() -> Value {
             ("eigrp", named(eigrp()), "EIGRP instances."),
             ("bgp", named(bgp()), "BGP instances."),
             ("openflow", named(openflow()), "OpenFlow 1.3 agents."),
+            ("sfp", named(sfp()), "Federation with other operators' networks."),
         ],
     );
     root["$schema"] = "http://json-schema.org/draft-07/schema#".into();
@@ -422,8 +423,8 @@ fn bgp() -> Value {
     )
 }
 
-fn openflow() -> Value {
-    let tls = table(
+fn tls() -> Property {
+    let files = table(
         &["certificate", "key", "ca"],
         [
             ("certificate", text(), "Our certificate."),
@@ -431,12 +432,16 @@ fn openflow() -> Value {
             ("ca", text(), "Who must have signed the other end's certificate."),
         ],
     );
+    ("tls", files, "PEM files.")
+}
+
+fn openflow() -> Value {
     table(
         &["ports"],
         [
             ("listen", list(text()), "Such as tcp:127.0.0.1:6653."),
             ("controllers", list(text()), "Whom it connects to."),
-            ("tls", tls, "PEM files."),
+            tls(),
             ("ports", named(number(1, 0xffff_ff00u32)), "Each interface's port number."),
             ("datapath-id", number(1, i64::MAX.cast_unsigned()), "The switch's id."),
             ("install", word(&["preemptive", "rib"]), "Whether flows skip selection."),
@@ -450,6 +455,49 @@ fn openflow() -> Value {
             ("fail-after", duration(), "With fail-mode = standalone. Default 15s."),
             ("max-flows", number(1, 1_000_000u32), "Default 100000."),
             ("packet-in-rate", number(1, 100_000u32), "A second. Default 1000."),
+        ],
+    )
+}
+
+fn sfp() -> Value {
+    let port = || ("port", number(1, u16::MAX), "Where it listens. Default 7470.");
+    let peer = table(
+        &["address"],
+        [
+            ("address", text(), "Where it calls from and is called. Its certificate names it."),
+            port(),
+            (
+                "next-hop",
+                list(text()),
+                "For routes through it, one of each family. Default its address.",
+            ),
+            ("may-ask", list(text()), "The packets that it may ask about. Default none."),
+            ("subscribe", list(text()), "The packets that we ask about, such as dst=192.0.2.0/24."),
+        ],
+    );
+    table(
+        &["domain", "tls"],
+        [
+            ("domain", text(), "Our name among the peers."),
+            port(),
+            tls(),
+            (
+                "policy-file",
+                text(),
+                "What the domain does with packets. By default it routes them.",
+            ),
+            ("switch", text(), "Which of the policy's switches this router is."),
+            (
+                "install",
+                text(),
+                "The OpenFlow agent that gets the policy, such as tcp:127.0.0.1:6653.",
+            ),
+            ("distance", distance(), "Default 30."),
+            import(),
+            redistribute(number(0, u32::MAX), None),
+            ("hold", duration(), "How long a peer may be silent. Default 30s."),
+            ("query-rate", number(1, 10_000u32), "Of each peer, a second. Default 20."),
+            ("peer", named(peer), "By domain."),
         ],
     )
 }

@@ -66,7 +66,7 @@ fn compare_keys(schema: &Value, path: &str, tables: &mut usize) {
         .find(|it| it.starts_with("expected one of"));
     let known =
         help.unwrap_or_else(|| panic!("{text}: {problems:?}")).split('`').skip(1).step_by(2);
-    let refused = ["sfp", "virtual-link", "virtual-links"];
+    let refused = ["virtual-link", "virtual-links"];
     let known: BTreeSet<&str> = known.filter(|key| !refused.contains(key)).collect();
     assert_eq!(known, properties.keys().map(String::as_str).collect(), "in {path}");
     *tables += 1;

@@ -8,6 +8,7 @@
 //! interrupted update needs no record of its own.
 
 mod classes;
+mod conversation;
 mod dag;
 mod files;
 mod picture;
@@ -15,7 +16,7 @@ mod plan;
 mod progress;
 mod rule;
 mod session;
-mod shortest;
+mod swap;
 mod topology;
 mod verify;
 mod wire;
@@ -26,5 +27,6 @@ pub use plan::{Consistency, NoPlan, Options, plan};
 pub use progress::Progress;
 pub use rule::{Effect, Life, Place, Rule, Table, Tables, Tagging, Way};
 pub use session::{News, Session, Trouble};
+pub use swap::Swap;
 pub use topology::{Peer, Switch, Topology};
 pub use verify::{Violation, verify};

@@ -5,10 +5,11 @@ use std::fmt;
 
 use routerd_flows::{Action, port};
 use routerd_openflow::wire::{
-    ALL_TABLES, ANY_GROUP, Fault, FlowFilter, FlowStats, GroupMod, HEADER_LEN, Header, MORE,
-    Message, Multipart, Reply, Request, Role, VERSION,
+    ALL_TABLES, ANY_GROUP, Fault, FlowFilter, FlowStats, GroupMod, Header, MORE, Message,
+    Multipart, Reply, Request, Role,
 };
 
+use crate::conversation::Conversation;
 use crate::rule::{Place, Rule, STEERING, Table, Ways};
 use crate::wire;
 
@@ -46,7 +47,7 @@ impl fmt::Display for Trouble {
             Self::Superseded => f.write_str("another controller has taken it over"),
             Self::Full => f.write_str("its table is full"),
             Self::Refused(Fault::BAD_OUT_PORT) => {
-                f.write_str("it lacks a port that the topology gives it")
+                f.write_str("it lacks a port that a flow sends to")
             }
             Self::Refused(Fault::BAD_FLOW_TABLE) => f.write_str(
                 "it has no second table; a routerd agent needs the mode \"xdp\" or \"af-xdp\"",
@@ -59,11 +60,19 @@ impl fmt::Display for Trouble {
     }
 }
 
-#[derive(Default)]
+impl From<Fault> for Trouble {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::IS_SLAVE | Fault::STALE_ROLE => Self::Superseded,
+            Fault::TABLE_FULL => Self::Full,
+            Fault::INCOMPATIBLE => Self::Unusable("it does not speak OpenFlow 1.3".into()),
+            fault => Self::Refused(fault),
+        }
+    }
+}
+
 pub struct Session {
-    input: Vec<u8>,
-    output: Vec<u8>,
-    last_xid: u32,
+    conversation: Conversation,
     /// Our groups by their ways.
     groups: BTreeMap<Ways, u32>,
     last_group: u32,
@@ -76,8 +85,13 @@ impl Session {
     /// Of two sessions with a switch, that of the higher generation shuts the other out. So nothing
     /// that a dead update has sent can take effect after the rules have been read.
     pub fn open(generation_id: u64) -> Self {
-        let mut session = Self { last_group: FIRST_GROUP, ..Self::default() };
-        session.send(Message::hello());
+        let mut session = Self {
+            conversation: Conversation::open(),
+            groups: BTreeMap::new(),
+            last_group: FIRST_GROUP,
+            flows: Vec::new(),
+            is_read: false,
+        };
         session.send(Message::RoleRequest(Role { role: MASTER, generation_id }));
         session.send(Message::BarrierRequest(()));
         session.request(Request::Groups(()));
@@ -86,9 +100,7 @@ impl Session {
     }
 
     fn send(&mut self, message: Message) -> u32 {
-        self.last_xid = self.last_xid.wrapping_add(1);
-        message.encode(self.last_xid, &mut self.output);
-        self.last_xid
+        self.conversation.send(message)
     }
 
     fn request(&mut self, body: Request) {
@@ -107,7 +119,7 @@ impl Session {
 
     /// The bytes to send.
     pub fn take_output(&mut self) -> Vec<u8> {
-        std::mem::take(&mut self.output)
+        std::mem::take(&mut self.conversation.output)
     }
 
     pub fn write(&mut self, place: &Place, rule: Option<&Rule>) {
@@ -159,38 +171,19 @@ impl Session {
     }
 
     pub fn receive(&mut self, bytes: &[u8]) -> Result<Vec<News>, Trouble> {
-        let (mut input, mut news, mut used) = (std::mem::take(&mut self.input), Vec::new(), 0);
-        input.extend_from_slice(bytes);
-        while let Some(header) = Header::peek(&input[used..]) {
-            if usize::from(header.length) < HEADER_LEN || header.version < VERSION {
-                return Err(Trouble::Unusable("it does not speak OpenFlow 1.3".into()));
-            }
-            let Some(message) = input[used..].get(..header.length.into()) else { break };
-            used += message.len();
-            news.extend(self.hear(&header, message)?);
-        }
-        input.drain(..used);
-        self.input = input;
-        Ok(news)
+        let messages = self.conversation.receive(bytes)?.into_iter();
+        messages.filter_map(|(header, message)| self.hear(&header, message).transpose()).collect()
     }
 
-    fn hear(&mut self, header: &Header, bytes: &[u8]) -> Result<Option<News>, Trouble> {
+    fn hear(
+        &mut self,
+        header: &Header,
+        message: Result<Message, Fault>,
+    ) -> Result<Option<News>, Trouble> {
         const MULTIPART_REPLY: u8 = 19;
-        match Message::decode(bytes) {
-            Ok(Message::EchoRequest(data)) => {
-                Message::EchoReply(data).encode(header.xid, &mut self.output)
-            }
+        match message {
             Ok(Message::BarrierReply(())) => return Ok(Some(News::Barrier(header.xid))),
-            Ok(Message::Error(error)) => {
-                return Err(match Fault(error.kind, error.code) {
-                    Fault::IS_SLAVE | Fault::STALE_ROLE => Trouble::Superseded,
-                    Fault::TABLE_FULL => Trouble::Full,
-                    Fault::INCOMPATIBLE => {
-                        Trouble::Unusable("it does not speak OpenFlow 1.3".into())
-                    }
-                    fault => Trouble::Refused(fault),
-                });
-            }
+            Ok(Message::Error(error)) => return Err(Fault(error.kind, error.code).into()),
             Ok(Message::MultipartReply(Multipart { body: Reply::Groups(groups), .. })) => {
                 for group in groups.iter().filter(|group| group.group_id >= FIRST_GROUP) {
                     self.last_group = self.last_group.max(group.group_id);

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use routerd_config::Secret;
+use routerd_config::openflow::Tls;
 
 /// The protocol numbers the streams that it dials, and the host those that it accepts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -18,6 +19,12 @@ pub enum StreamCommand {
     Listen {
         port: u16,
         keys: Vec<(IpAddr, Secret)>,
+    },
+    /// Later streams use mutual TLS, and each end's certificate must name its address. Only the
+    /// `callers` get as far as a handshake.
+    Secure {
+        tls: Tls,
+        callers: Vec<IpAddr>,
     },
     Dial {
         id: StreamId,

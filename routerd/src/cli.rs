@@ -103,6 +103,13 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Learn what other operators' networks will do with given traffic
+    Federation {
+        #[command(subcommand)]
+        command: crate::federation::Command,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Translate another routing suite's config
     #[command(subcommand)]
     Import(crate::import::Import),

@@ -5,9 +5,11 @@ mod check;
 mod cli;
 mod client;
 mod failure;
+mod federation;
 mod generate;
 mod import;
 mod ipc;
+mod loading;
 mod logging;
 mod migrate;
 mod process;
@@ -35,6 +37,10 @@ fn main() -> ExitCode {
         }
         Command::Update { command, format } => {
             let outcome = block_on(update::run(command, format.json));
+            return outcome.unwrap_or_else(|failure| failure.report(format.json));
+        }
+        Command::Federation { command, format } => {
+            let outcome = block_on(federation::run(&socket, command, format.json));
             return outcome.unwrap_or_else(|failure| failure.report(format.json));
         }
         Command::Run { config } => (false, block_on(supervisor::run(config, socket))),

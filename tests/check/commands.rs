@@ -8,10 +8,11 @@ use serde_json::{Value, json};
 use crate::{lab_folder, routerd, topology};
 
 /// Each lab's verdict, and each finding's kind, prefix and routers.
-const LABS: [(&str, &str, &[&str]); 20] = [
+const LABS: [(&str, &str, &[&str]); 21] = [
     ("backup-link", "safe", &[]),
     ("class-probe", "unsafe", &["blackhole 192.0.2.0/24 r3", "blackhole 198.51.100.0/24 r3"]),
     ("eigrp-oscillation", "unsafe", &["oscillation 192.0.2.0/24 b c d"]),
+    ("federation", "safe", &[]),
     ("frr-failover-gap", "safe", &[]),
     ("frr-redistribution", "undecided", &[]),
     ("hybrid-sdn", "safe", &[]),

@@ -77,6 +77,9 @@ fn every_topology_reads_back_as_it_is_written() {
 fn every_config_is_valid() {
     let mut configs = files_ending(&labs_folder(), ".toml");
     configs.retain(|path| !path.ends_with("scenario.toml"));
-    configs.retain(|path| !path.parent().unwrap().ends_with("update"));
+    // The first are not routers' configs, and the others name certificates that their lab makes.
+    configs.retain(|path| {
+        !["update", "federated"].iter().any(|it| path.parent().unwrap().ends_with(it))
+    });
     assert_accepts(Command::new(ROUTERD).arg("validate"), &configs);
 }

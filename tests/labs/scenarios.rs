@@ -115,3 +115,8 @@ fn backup_link() {
 fn ibgp_loop() {
     shows("ibgp-loop", &[], "Time to live exceeded");
 }
+
+#[test]
+fn federation() {
+    shows("federation", &["openssl", "python3"], "we may not ask this");
+}

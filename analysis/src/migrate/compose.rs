@@ -57,6 +57,7 @@ fn distances(instance: &ProtocolConfig) -> Vec<(&'static str, u8)> {
             Install::Rib { distance } => vec![("distance", distance)],
             Install::Preemptive => Vec::new(),
         },
+        ProtocolConfig::Sfp(config) => vec![("distance", config.distance)],
         ProtocolConfig::Static(_) => Vec::new(),
     }
 }

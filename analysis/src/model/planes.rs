@@ -204,7 +204,8 @@ impl<'n> Planes<'n> {
                     ProtocolConfig::Ospf(config) => Kind::Ospf(config),
                     ProtocolConfig::Static(_)
                     | ProtocolConfig::Bgp(_)
-                    | ProtocolConfig::Openflow(_) => continue,
+                    | ProtocolConfig::Openflow(_)
+                    | ProtocolConfig::Sfp(_) => continue,
                 };
                 let Some(Some(exports)) = router.config.rib.instances.get(name) else { continue };
                 let (router, listeners, speakers) = (index, Vec::new(), Vec::new());

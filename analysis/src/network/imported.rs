@@ -57,7 +57,9 @@ impl Router {
                 ProtocolConfig::Rip(rip) if rip.family == routerd_config::Family::Ipv6 => "ripngd",
                 ProtocolConfig::Rip(_) => "ripd",
                 ProtocolConfig::Ospf(_) => "ospfd",
-                ProtocolConfig::Static(_) | ProtocolConfig::Openflow(_) => continue,
+                ProtocolConfig::Static(_)
+                | ProtocolConfig::Openflow(_)
+                | ProtocolConfig::Sfp(_) => continue,
             };
             if daemons.as_ref().is_some_and(|file| !starts(&file.text, daemon)) {
                 let why = format!(

@@ -122,6 +122,12 @@ impl Network {
             ));
             Some(remark.at(router.label(second, &[], "the second")))
         }));
+        unmodelled.extend(routers.iter().filter_map(|router| {
+            let instance = router.config.instances.keys().find(|it| it.protocol() == "sfp")?;
+            let remark =
+                Remark::new(format!("{} federates over SFP, which is not modelled", router.name));
+            Some(remark.at(router.label(instance, &[], "here")))
+        }));
         if routers.is_empty() && unmodelled.is_empty() && problems.is_empty() {
             let message = "no node binds a file to /etc/routerd/routerd.toml".to_owned();
             problems.push(Problem::at_key(path, "", &[], message));

@@ -63,6 +63,7 @@ impl Simulator {
                         it.listener = Some((port, keys));
                     }
                 }
+                StreamCommand::Secure { .. } => {}
                 StreamCommand::Dial { id, local, remote, key, ttl } => {
                     if let Err(cause) = self.dial(end(id), local, remote, key, ttl) {
                         self.tell(&end(id), StreamEvent::Closed(cause));

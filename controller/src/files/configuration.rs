@@ -4,11 +4,11 @@ use std::path::Path;
 
 use routerd_config::Problems;
 use routerd_config::reader::{Complaint, Document, Value, suggest};
+use routerd_flows::shortest::{Edge, ports_toward};
 use routerd_flows::{Field, Match};
 
 use super::{MAX_WEIGHT, read_matches};
 use crate::rule::{FORWARDING, Place, Rule, Table, Tables, Ways};
-use crate::shortest::{Edge, ports_toward};
 use crate::topology::{Peer, Topology};
 
 /// Below this are the shortest paths, by the length of their prefix.

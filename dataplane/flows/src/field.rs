@@ -68,7 +68,7 @@ impl Field {
 
     pub fn is_maskable(self) -> bool {
         use Field::*;
-        matches!(self, Metadata | EthDst | EthSrc | VlanVid | Ipv4Src | Ipv4Dst | Ipv6Src | Ipv6Dst)
+        !matches!(self, InPort | EthType | VlanPcp | IpDscp | IpProto)
     }
 
     pub fn is_settable(self) -> bool {

@@ -11,6 +11,7 @@ mod matching;
 mod pipeline;
 mod plane;
 mod routed;
+pub mod shortest;
 pub mod space;
 mod switches;
 mod syntax;

@@ -63,7 +63,7 @@ pub struct Rule {
 impl Rule {
     pub fn of(matches: &Match) -> Option<Self> {
         let mut rule = Self::default();
-        for condition @ Condition { field, value, .. } in matches.conditions() {
+        for condition @ Condition { field, value, mask } in matches.conditions() {
             match (field, value) {
                 (Field::EthType, IPV4) => rule.family = Some(Family::Ipv4),
                 (Field::EthType, IPV6) => rule.family = Some(Family::Ipv6),
@@ -74,10 +74,10 @@ impl Rule {
                 }
                 // To a rule, zero means "any", and no range may end at the highest port.
                 (Field::IpProto, 1..) => rule.protocol = Some(value as u8),
-                (Field::TcpSrc | Field::UdpSrc | Field::SctpSrc, 1..0xffff) => {
+                (Field::TcpSrc | Field::UdpSrc | Field::SctpSrc, 1..0xffff) if mask.is_none() => {
                     rule.source_port = Some(value as u16)
                 }
-                (Field::TcpDst | Field::UdpDst | Field::SctpDst, 1..0xffff) => {
+                (Field::TcpDst | Field::UdpDst | Field::SctpDst, 1..0xffff) if mask.is_none() => {
                     rule.destination_port = Some(value as u16)
                 }
                 _ => return None,

@@ -110,7 +110,9 @@ fn matches(mut fields: Vec<(String, &str)>, ports: Ports<'_>) -> Result<Match, S
     conditions.dedup();
     let why = |mismatch| match mismatch {
         Mismatch::Duplicate => "a field is matched twice",
-        Mismatch::Unmaskable => "only addresses, `metadata` and `vlan_vid` take a mask",
+        Mismatch::Unmaskable => {
+            "only addresses, transport ports, `metadata` and `vlan_vid` take a mask"
+        }
         Mismatch::BadValue | Mismatch::ValueOutsideMask => "a value is too large for its field",
         Mismatch::Prerequisite => "a field needs its protocol, such as `ip` or `tcp`, beside it",
     };

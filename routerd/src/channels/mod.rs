@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-pub use self::tls::Security;
+pub use self::tls::{Security, check_caller};
 
 /// On one listening address.
 const MAX_CONNECTIONS: usize = 64;
@@ -152,7 +152,8 @@ pub async fn call(
 /// The same problem is logged once.
 fn complain(last: &mut Option<String>, problem: String) {
     if last.as_ref() != Some(&problem) {
-        warn!("{}", last.insert(problem));
+        warn!("{problem}");
+        *last = Some(problem);
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod change;
 mod describe;
+pub mod federation;
 mod neighbors;
 mod show;
 mod table;
@@ -12,7 +13,6 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use ipnet::IpNet;
-use routerd_config::Config;
 use serde_json::{Value, json};
 use tokio::net::UnixStream;
 
@@ -73,7 +73,7 @@ pub fn validate(files: &[PathBuf], json: bool) -> ExitCode {
     let (mut rows, mut all_valid) = (Vec::new(), true);
     // The exit status is the result, whether or not anyone reads the output.
     for file in files {
-        let problems = Config::load(file).err();
+        let problems = crate::loading::load(file).err();
         all_valid &= problems.is_none();
         let _ = match (&problems, json) {
             (_, true) => Ok(()),

@@ -62,6 +62,7 @@ pub enum Query {
     /// The RIB manager's counts, for metrics.
     Census,
     Explain(IpNet),
+    Federation(routerd_sfp::Errand),
     Table {
         topic: Topic,
         after: Option<String>,

@@ -20,9 +20,10 @@ fn needed(settings: &Settings) -> &'static [Capability] {
         Settings::Fastpath(_) => &[CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON, CAP_IPC_LOCK],
         Settings::Instance(config) => match **config {
             ProtocolConfig::Static(_) => &[],
-            ProtocolConfig::Rip(_) | ProtocolConfig::Bgp(_) | ProtocolConfig::Openflow(_) => {
-                &[CAP_NET_BIND_SERVICE]
-            }
+            ProtocolConfig::Rip(_)
+            | ProtocolConfig::Bgp(_)
+            | ProtocolConfig::Openflow(_)
+            | ProtocolConfig::Sfp(_) => &[CAP_NET_BIND_SERVICE],
             ProtocolConfig::Ospf(_) | ProtocolConfig::Eigrp(_) => &[CAP_NET_RAW],
         },
         Settings::Unchanged => &[],

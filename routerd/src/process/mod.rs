@@ -3,6 +3,7 @@
 mod agent;
 mod capabilities;
 mod fastpath;
+mod federation;
 mod instance;
 mod link;
 mod readiness;
@@ -48,6 +49,9 @@ async fn serve(name: &str, socket: PathBuf) -> anyhow::Result<()> {
         Settings::Instance(config) => match *config {
             ProtocolConfig::Openflow(config) => {
                 agent::run(supervisor, &socket, name.into(), config).await
+            }
+            ProtocolConfig::Sfp(config) => {
+                federation::run(supervisor, rib_socket, name.into(), config, restarted).await
             }
             config => instance::run(supervisor, rib_socket, name.into(), config, restarted).await,
         },

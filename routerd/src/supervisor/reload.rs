@@ -26,7 +26,7 @@ pub struct Loaded {
 
 impl Loaded {
     pub fn read(path: &Path) -> Result<Self, Failure> {
-        let (config, text) = Config::load_with_text(path).map_err(Failure::BadConfig)?;
+        let (config, text) = crate::loading::load(path).map_err(Failure::BadConfig)?;
         Ok(Self { config: config.into(), text: text.into() })
     }
 }

@@ -1,11 +1,13 @@
 //! What each fuzz target does with its input. None may panic.
 
 mod conversation;
+mod federation;
 mod session;
 mod texts;
 mod wire;
 
 pub use conversation::{eigrp, ospf, rip};
+pub use federation::{policy, sfp};
 pub use session::bgp;
 pub use texts::{config, flows, frr, topology};
 pub use wire::{frame, openflow};
@@ -39,7 +41,7 @@ mod tests {
 
     type Target = fn(&[u8]);
 
-    const TARGETS: [(&str, Target); 10] = [
+    const TARGETS: [(&str, Target); 12] = [
         ("bgp", bgp),
         ("config", config),
         ("eigrp", eigrp),
@@ -48,7 +50,9 @@ mod tests {
         ("frr", frr),
         ("openflow", openflow),
         ("ospf", ospf),
+        ("policy", policy),
         ("rip", rip),
+        ("sfp", sfp),
         ("topology", topology),
     ];
 

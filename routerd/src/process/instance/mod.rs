@@ -1,6 +1,7 @@
 //! The host of a protocol instance: the same sockets, clock and IPC for any protocol.
 
 mod sockets;
+mod stream;
 mod streams;
 mod tcp;
 
@@ -56,7 +57,6 @@ pub async fn run(
         host.offer();
         // Lets the runtime look at every socket, however busy one of them is.
         tokio::task::yield_now().await;
-        let deadlines = [host.deadline(), host.sockets.retry_at(), host.streams.deadline()];
         tokio::select! {
             order = supervisor.next_order() => match order? {
                 Order::Configure { settings, .. } => {
@@ -69,16 +69,7 @@ pub async fn run(
                 Order::Ask(query) => supervisor.answer(&host.answer(query)),
                 Order::Stop => break,
             },
-            news = host.rib.next() => host.hear(news),
-            () = host.sockets.readable() => {
-                let now = host.now();
-                host.sockets.receive(|packet| host.protocol.handle_event(now, Event::Packet(packet)));
-            }
-            () = host.streams.ready() => host.streams.receive(host.now(), &mut *host.protocol),
-            () = sleep_until(deadlines.into_iter().flatten().min()) => {
-                host.sockets.retry();
-                host.streams.retry();
-            }
+            () = host.serve() => {}
         }
     }
     host.say_goodbye().await;
@@ -133,6 +124,23 @@ impl<P: Protocol + ?Sized> Host<P> {
         // An endpoint that was kept only for goodbyes has now gone.
         self.sockets.follow(self.protocol.endpoints());
         self.streams.advance(now, &mut *self.protocol);
+    }
+
+    /// Waits for something to happen, and deals with it. Nothing is lost if this is cancelled.
+    pub async fn serve(&mut self) {
+        let deadlines = [self.deadline(), self.sockets.retry_at(), self.streams.deadline()];
+        tokio::select! {
+            news = self.rib.next() => self.hear(news),
+            () = self.sockets.readable() => {
+                let now = self.now();
+                self.sockets.receive(|packet| self.protocol.handle_event(now, Event::Packet(packet)));
+            }
+            () = self.streams.ready() => self.streams.receive(self.now(), &mut *self.protocol),
+            () = sleep_until(deadlines.into_iter().flatten().min()) => {
+                self.sockets.retry();
+                self.streams.retry();
+            }
+        }
     }
 
     pub fn hear(&mut self, news: News<FromRib>) {
@@ -191,7 +199,7 @@ impl<P: Protocol + ?Sized> Host<P> {
         page.map_or_else(|| no_such_table(&self.name), |page| Ok(page.into()))
     }
 
-    async fn say_goodbye(&mut self) {
+    pub async fn say_goodbye(&mut self) {
         let limit = Instant::now() + GOODBYE_TIME;
         self.protocol.handle_event(self.now(), Event::Shutdown);
         self.advance();

@@ -3,48 +3,45 @@
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
-use std::net::{IpAddr, Shutdown};
+use std::net::IpAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use nix::libc;
 use routerd_config::{Family, Secret};
 use routerd_ribmgr::{Event, Protocol, StreamCommand, StreamEvent, StreamId, Time};
-use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Instant;
+use tokio_rustls::rustls::Connection;
 use tracing::warn;
 
+use super::stream::Stream;
 use super::tcp;
+use crate::channels::Security;
 
-/// Taken from one stream before timers and other streams get their turn.
-const READ_LEN: usize = 64 << 10;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// Closing a socket with unread data resets it, and the other end could lose our last words.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 256;
+/// From one address. A further one takes the place of the oldest.
+const MAX_HANDSHAKES: usize = 4;
 
 #[derive(Default)]
 pub struct Streams {
     wanted: Option<(u16, Vec<(IpAddr, Secret)>)>,
+    /// If the certificates are unusable, no stream opens.
+    security: Option<(Result<Security, String>, Vec<IpAddr>)>,
+    /// How many callers have failed their handshakes.
+    refused: u64,
     listeners: Vec<TcpListener>,
     /// When to listen again after a failure.
     retry_at: Option<Instant>,
     /// Accepted by the kernel, and not yet shown to the protocol.
-    arrivals: Vec<TcpStream>,
+    arrivals: Vec<(TcpStream, IpAddr)>,
     accepted: u64,
     open: BTreeMap<StreamId, Stream>,
     lingering: Vec<(Instant, Stream)>,
     buffer: Vec<u8>,
-}
-
-struct Stream {
-    socket: TcpStream,
-    is_connected: bool,
-    outbound: Vec<u8>,
-    written: usize,
-    /// The protocol has more to say once there is room.
-    is_sending: bool,
 }
 
 impl Streams {
@@ -55,7 +52,7 @@ impl Streams {
                 self.obey(now, command, protocol);
             }
             let failed = self.serve(now, protocol, |id, stream, protocol| {
-                if stream.is_connected && stream.outbound.is_empty() {
+                if stream.is_open && stream.outbound.is_empty() {
                     stream.is_sending = protocol.poll_stream(now, id, &mut stream.outbound);
                 }
                 stream.flush()
@@ -72,8 +69,13 @@ impl Streams {
                 self.wanted = Some((port, keys));
                 return self.listen();
             }
+            StreamCommand::Secure { tls, callers } => {
+                let security =
+                    Security::new(&tls).map_err(|error| format!("cannot use `tls`: {error:#}"));
+                return self.security = Some((security, callers));
+            }
             StreamCommand::Close { id, farewell } => {
-                let stream = self.open.remove(&id).filter(|it| it.is_connected);
+                let stream = self.open.remove(&id).filter(|it| it.is_open);
                 if let Some(mut stream) = stream.filter(|_| !farewell.is_empty()) {
                     stream.outbound.extend(farewell);
                     if stream.wind_down(&mut self.buffer) && self.lingering.len() < MAX_LINGERING {
@@ -83,8 +85,15 @@ impl Streams {
                 return;
             }
             StreamCommand::Dial { id, local, remote, key, ttl } => {
-                let socket = tcp::dial(local, remote, key.as_ref(), ttl);
-                (id, socket.map(|it| drop(self.open.insert(id, Stream::new(it, false)))))
+                let stream = self.tls(|it| it.calling(remote.ip())).and_then(|tls| {
+                    Ok(Stream::new(
+                        tcp::dial(local, remote, key.as_ref(), ttl)?,
+                        remote.ip(),
+                        tls,
+                        false,
+                    ))
+                });
+                (id, stream.map(|stream| drop(self.open.insert(id, stream))))
             }
             StreamCommand::Keep { id, ttl } => {
                 (id, self.open.get(&id).map_or(Ok(()), |it| tcp::limit_hops(&it.socket, ttl)))
@@ -94,6 +103,32 @@ impl Streams {
             self.open.remove(&id);
             report_closed(now, id, &error, protocol);
         }
+    }
+
+    fn tls(
+        &self,
+        start: impl FnOnce(&Security) -> io::Result<Connection>,
+    ) -> io::Result<Option<Connection>> {
+        let security = self
+            .security
+            .as_ref()
+            .map(|(it, _)| it.as_ref().map_err(|why| io::Error::other(why.clone())));
+        security.map(|security| start(security?)).transpose()
+    }
+
+    fn admit(&mut self, socket: TcpStream, remote: IpAddr) {
+        let is_stranger =
+            self.security.as_ref().is_some_and(|(_, callers)| !callers.contains(&remote));
+        let Some(tls) = (!is_stranger).then(|| self.tls(Security::called).ok()).flatten() else {
+            return;
+        };
+        let accepted = self.open.range(StreamId::Accepted(0)..).rev();
+        let mut unfinished = accepted.filter(|(_, it)| !it.is_open && it.remote == remote);
+        if let Some((&oldest, _)) = unfinished.nth(MAX_HANDSHAKES - 1) {
+            self.open.remove(&oldest);
+        }
+        self.accepted += 1;
+        self.open.insert(StreamId::Accepted(self.accepted), Stream::new(socket, remote, tls, true));
     }
 
     fn listen(&mut self) {
@@ -144,7 +179,7 @@ impl Streams {
         let mut has_failed = false;
         for listener in &self.listeners {
             match listener.poll_accept(cx) {
-                Poll::Ready(Ok((socket, _))) => self.arrivals.push(socket),
+                Poll::Ready(Ok((socket, remote))) => self.arrivals.push((socket, remote.ip())),
                 Poll::Ready(Err(error)) => {
                     warn!("cannot accept a connection: {error}");
                     has_failed = true;
@@ -160,21 +195,14 @@ impl Streams {
     }
 
     pub fn receive(&mut self, now: Time, protocol: &mut (impl Protocol + ?Sized)) {
-        for socket in std::mem::take(&mut self.arrivals) {
-            self.accepted += 1;
-            let id = StreamId::Accepted(self.accepted);
-            if let Ok(opened) = opened(&socket) {
-                self.open.insert(id, Stream::new(socket, true));
-                protocol.handle_event(now, Event::Stream(id, opened));
-            }
-        }
+        std::mem::take(&mut self.arrivals)
+            .into_iter()
+            .for_each(|(socket, remote)| self.admit(socket, remote));
         let mut buffer = std::mem::take(&mut self.buffer);
         self.lingering.retain_mut(|(_, stream)| stream.wind_down(&mut buffer));
         self.serve(now, protocol, |id, stream, protocol| {
-            if let Some(event) = stream.next_event(&mut buffer)? {
-                protocol.handle_event(now, Event::Stream(id, event));
-            }
-            Ok(())
+            stream
+                .receive(&mut buffer, |event| protocol.handle_event(now, Event::Stream(id, event)))
         });
         self.buffer = buffer;
     }
@@ -188,69 +216,22 @@ impl Streams {
     ) -> bool {
         let before = self.open.len();
         self.open.retain(|&id, stream| {
-            let outcome = work(id, stream, protocol);
-            outcome.inspect_err(|error| report_closed(now, id, error, protocol)).is_ok()
+            let Err(error) = work(id, stream, protocol) else { return true };
+            if stream.is_open || matches!(id, StreamId::Dialed(_)) {
+                report_closed(now, id, &error, protocol);
+            } else {
+                self.refused += 1;
+                if self.refused.is_power_of_two() {
+                    warn!(
+                        so_far = self.refused,
+                        "a call from {} has failed: {error}", stream.remote
+                    );
+                }
+            }
+            false
         });
         self.open.len() < before
     }
-}
-
-impl Stream {
-    fn new(socket: TcpStream, is_connected: bool) -> Self {
-        Self { socket, is_connected, outbound: Vec::new(), written: 0, is_sending: false }
-    }
-
-    fn is_ready(&self, cx: &mut Context<'_>) -> bool {
-        let writes = !self.is_connected || self.is_sending || !self.outbound.is_empty();
-        writes && self.socket.poll_write_ready(cx).is_ready()
-            || self.is_connected && self.socket.poll_read_ready(cx).is_ready()
-    }
-
-    fn next_event<'a>(&mut self, buffer: &'a mut Vec<u8>) -> io::Result<Option<StreamEvent<'a>>> {
-        if !self.is_connected {
-            self.socket.take_error()?.map_or(Ok(()), Err)?;
-            let opened = opened(&self.socket).ok();
-            self.is_connected = opened.is_some();
-            return Ok(opened);
-        }
-        buffer.resize(READ_LEN, 0);
-        match self.socket.try_read(buffer) {
-            Ok(0) => Err(io::Error::other("the other end closed the connection")),
-            Ok(length) => Ok(Some(StreamEvent::Data(&buffer[..length]))),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        while self.written < self.outbound.len() {
-            self.written += match self.socket.try_write(&self.outbound[self.written..]) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
-                outcome => outcome?,
-            };
-        }
-        self.written = 0;
-        self.outbound.clear();
-        Ok(())
-    }
-
-    /// Sends what is left and discards what comes. False once the other end has closed too.
-    fn wind_down(&mut self, buffer: &mut Vec<u8>) -> bool {
-        let had_more = !self.outbound.is_empty();
-        self.is_sending = false;
-        let mut step = || {
-            self.flush()?;
-            if had_more && self.outbound.is_empty() {
-                SockRef::from(&self.socket).shutdown(Shutdown::Write)?;
-            }
-            self.next_event(buffer).map(drop)
-        };
-        step().is_ok()
-    }
-}
-
-fn opened(socket: &TcpStream) -> io::Result<StreamEvent<'static>> {
-    Ok(StreamEvent::Opened { local: socket.local_addr()?.ip(), remote: socket.peer_addr()?.ip() })
 }
 
 fn report_closed(
@@ -259,7 +240,10 @@ fn report_closed(
     error: &io::Error,
     protocol: &mut (impl Protocol + ?Sized),
 ) {
-    let text = error.to_string().to_lowercase();
+    let mut text = error.to_string();
+    if error.raw_os_error().is_some() {
+        text.make_ascii_lowercase();
+    }
     let cause = text.split(" (os error").next().unwrap_or_default();
     protocol.handle_event(now, Event::Stream(id, StreamEvent::Closed(cause)));
 }

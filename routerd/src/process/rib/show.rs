@@ -32,7 +32,7 @@ impl Manager {
                 answer_with([json!({ "census": self.census, "flapping": self.flaps.count() })])
             }
             Query::Explain(destination) => answer_with([explain(self, destination)]),
-            Query::Table { .. } => no_such_table(RIB),
+            Query::Table { .. } | Query::Federation(_) => no_such_table(RIB),
         }
     }
 

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 /// A link as one of its switches sees it.
 #[derive(Clone, Copy)]
-pub(crate) struct Edge {
+pub struct Edge {
     pub port: u32,
     pub neighbor: usize,
     /// From the neighbour to this switch.
@@ -15,7 +15,7 @@ pub(crate) struct Edge {
 
 /// Each switch's port towards the nearest of the `exits`, which are switches and their ports.
 /// A tie goes to the lowest port.
-pub(crate) fn ports_toward(edges: &[Vec<Edge>], exits: &[(usize, u32)]) -> Vec<Option<u32>> {
+pub fn ports_toward(edges: &[Vec<Edge>], exits: &[(usize, u32)]) -> Vec<Option<u32>> {
     let mut distances = vec![None::<u64>; edges.len()];
     let mut open: BinaryHeap<_> = exits.iter().map(|&(switch, _)| Reverse((0, switch))).collect();
     while let Some(Reverse((distance, switch))) = open.pop() {
