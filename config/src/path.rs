@@ -1,6 +1,7 @@
 //! The attributes of a BGP route that policies read and set.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +11,7 @@ use crate::problem::Complaint;
 pub struct PathTraits {
     pub as_path: AsPath,
     /// Sorted, and without repeats.
-    pub communities: Box<[Community]>,
+    pub communities: Arc<[Community]>,
     pub local_preference: u32,
     pub med: Option<u32>,
 }

@@ -52,10 +52,6 @@ impl<N: Ord, R> RibIn<N, R> {
         self.routes.get(&prefix).map_or(&[], |routes| routes)
     }
 
-    pub fn routes_mut(&mut self, prefix: IpNet) -> &mut [(N, R)] {
-        self.routes.get_mut(&prefix).map_or(&mut [], |routes| routes)
-    }
-
     /// Each prefix after `prefix` with its routes; all of them if there is none.
     pub fn after(&self, prefix: Option<IpNet>) -> impl Iterator<Item = (IpNet, &[(N, R)])> {
         entries_after(&self.routes, prefix).map(|(prefix, routes)| (prefix, &routes[..]))

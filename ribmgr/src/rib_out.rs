@@ -43,8 +43,11 @@ pub enum RibOutUpdate {
 /// An instance's copy of what the RIB manager lets it advertise.
 #[derive(Default)]
 pub struct RibOut {
-    /// With each export, whether it has been confirmed since the last `Begin`.
-    exports: PrefixMap<(Rc<Export>, bool)>,
+    /// Those that are not `redistributed` are the instance's own, and take no room for a value.
+    prefixes: PrefixMap<()>,
+    redistributed: PrefixMap<Rc<Export>>,
+    /// Those that have not been repeated since the last `Begin`.
+    unconfirmed: PrefixMap<()>,
     /// Successive prefixes mostly have the same export, and then share it.
     last: Option<Rc<Export>>,
 }
@@ -53,36 +56,51 @@ impl RibOut {
     /// Applies an update, and reports each prefix whose export it changed.
     pub fn apply(&mut self, update: &RibOutUpdate, mut changed: impl FnMut(IpNet)) {
         match update {
-            RibOutUpdate::Begin => self.exports.values_mut().for_each(|entry| entry.1 = false),
+            RibOutUpdate::Begin => self.unconfirmed = self.prefixes.clone(),
             RibOutUpdate::Route(prefix, export) => {
-                let old = match export {
-                    Some(export) => {
-                        self.last.take_if(|last| **last != *export);
-                        let shared = self.last.get_or_insert_with(|| Rc::new(export.clone()));
-                        self.exports.insert(*prefix, (shared.clone(), true))
-                    }
-                    None => self.exports.remove(prefix),
-                };
-                if old.as_ref().map(|(old, _)| &**old) != export.as_ref() {
+                self.unconfirmed.remove(prefix);
+                if self.get(*prefix) != export.as_ref() {
+                    self.set(*prefix, export.as_ref());
                     changed(*prefix);
                 }
             }
-            RibOutUpdate::Complete => self.exports.retain(|prefix, &(_, confirmed)| {
-                if !confirmed {
+            RibOutUpdate::Complete => {
+                for prefix in std::mem::take(&mut self.unconfirmed).keys() {
+                    self.set(prefix, None);
                     changed(prefix);
                 }
-                confirmed
-            }),
+            }
         }
     }
 
+    fn set(&mut self, prefix: IpNet, export: Option<&Export>) {
+        match export {
+            Some(_) => self.prefixes.insert(prefix, ()),
+            None => self.prefixes.remove(&prefix),
+        };
+        match export.filter(|it| **it != Export::Own) {
+            Some(export) => {
+                self.last.take_if(|last| **last != *export);
+                self.redistributed.insert(
+                    prefix,
+                    self.last.get_or_insert_with(|| Rc::new(export.clone())).clone(),
+                )
+            }
+            None => self.redistributed.remove(&prefix),
+        };
+    }
+
     pub fn get(&self, prefix: IpNet) -> Option<&Export> {
-        self.exports.get(&prefix).map(|(export, _)| &**export)
+        self.prefixes.get(&prefix).map(|()| self.of_known(prefix))
     }
 
     /// Each prefix after `prefix` with its export; all of them if there is none.
     pub fn after(&self, prefix: Option<IpNet>) -> impl Iterator<Item = (IpNet, &Export)> {
-        entries_after(&self.exports, prefix).map(|(prefix, (export, _))| (prefix, &**export))
+        entries_after(&self.prefixes, prefix).map(|(prefix, ())| (prefix, self.of_known(prefix)))
+    }
+
+    fn of_known(&self, prefix: IpNet) -> &Export {
+        self.redistributed.get(&prefix).map_or(&Export::Own, |export| export)
     }
 }
 

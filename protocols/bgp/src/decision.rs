@@ -86,7 +86,7 @@ impl Candidate<'_> {
     /// RFC 4456 §9.
     fn tie_break(&self) -> (Ipv4Addr, usize, IpAddr) {
         let id = self.path.originator.unwrap_or(self.from.router_id);
-        (id, self.path.clusters.len(), self.from.address)
+        (id, self.path.extras().clusters.len(), self.from.address)
     }
 
     /// Whether `other` is never the best while this one is there, whatever else is among `field`.

@@ -11,7 +11,8 @@ use routerd_ribmgr::Time;
 use crate::connections::Ending;
 use crate::path::{Paths, is_link_local};
 use crate::peer::{Peer, Session};
-use crate::table::{Route, Table};
+use crate::rib_in::Route;
+use crate::table::Table;
 use crate::wire::{Notification, Prefixes, Update};
 use crate::{Bgp, Path, Rules};
 

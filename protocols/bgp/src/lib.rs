@@ -17,6 +17,7 @@ mod input;
 mod path;
 mod peer;
 mod reconfigure;
+mod rib_in;
 mod rules;
 mod show;
 mod table;

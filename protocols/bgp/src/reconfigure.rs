@@ -109,7 +109,8 @@ impl Bgp {
         let rules = Rules { name: &self.name, config: &self.config };
         let mut importer = Importer::new(rules, &mut self.paths);
         let mut counts: BTreeMap<IpAddr, [u32; 2]> = BTreeMap::new();
-        self.table.review(|prefix, from, route| {
+        self.table.review(|prefix, route| {
+            let from = &route.from;
             let neighbor = rules.config.neighbors.get(&from.address)?;
             let accepted = importer.accept(neighbor, prefix, &route.received)?;
             counts.entry(from.address).or_default()[Family::of(prefix.addr()) as usize] += 1;

@@ -40,7 +40,7 @@ impl<'a> Rules<'a> {
             return Err("its AS path holds our own AS");
         } else if path.originator == Some(self.config.router_id) {
             return Err("it is our own route, reflected");
-        } else if path.clusters.contains(&self.config.cluster_id) {
+        } else if path.extras().clusters.contains(&self.config.cluster_id) {
             return Err("it has passed our cluster already");
         } else if session.is_external
             && from.enforce_first_as
@@ -137,10 +137,13 @@ impl<'a> Rules<'a> {
         if is_external {
             path.traits.as_path = path.traits.as_path.prepended(&[self.config.autonomous_system]);
             path.traits.local_preference = bgp::PathTraits::default().local_preference;
-            (path.originator, path.clusters) = Default::default();
+            path.originator = None;
+            path.edit_extras(|it| it.clusters = Box::default());
         } else if let Some(from) = reflected {
             path.originator.get_or_insert(from.router_id);
-            path.clusters = [&[self.config.cluster_id], &path.clusters[..]].concat().into();
+            path.edit_extras(|it| {
+                it.clusters = [&[self.config.cluster_id], &it.clusters[..]].concat().into()
+            });
         }
         // RFC 4456 §10: a reflector leaves the next hop alone.
         let wants_self = to.next_hop_self && reflected.is_none();

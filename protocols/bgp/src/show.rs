@@ -10,8 +10,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::peer::{Counters, Peer, State};
-use crate::table::Route;
-use crate::{Advert, Bgp, Path, Speaker, Standing};
+use crate::rib_in::Route;
+use crate::{Advert, Bgp, Path, Standing};
 
 #[derive(Serialize)]
 struct CountersRow<'a> {
@@ -38,10 +38,7 @@ impl Bgp {
             Topic::RibIn | Topic::Database => {
                 let routes = self.table.routes.after(after.and_then(|it| it.parse().ok()));
                 Page::of(routes.map(|(prefix, routes)| {
-                    (
-                        prefix,
-                        routes.iter().map(move |(from, route)| self.heard_row(prefix, from, route)),
-                    )
+                    (prefix, routes.iter().map(move |route| self.heard_row(prefix, route)))
                 }))
             }
             Topic::RibOut => {
@@ -103,7 +100,8 @@ impl Bgp {
         })
     }
 
-    fn heard_row(&self, prefix: IpNet, from: &Speaker, route: &Route) -> Value {
+    fn heard_row(&self, prefix: IpNet, route: &Route) -> Value {
+        let from = &route.from;
         let neighbor = self.config.neighbors.get(&from.address);
         let refusal = || self.rules().admit(neighbor?, prefix, &route.received).err();
         let reason = route.standing.map(Standing::reason).or_else(refusal);
@@ -119,8 +117,7 @@ impl Bgp {
     /// Every neighbour's route to a prefix, and for each neighbour whether it is told of one.
     pub(crate) fn explanation(&self, prefix: IpNet) -> Value {
         let routes = self.table.routes.routes(prefix).iter();
-        let routes: Vec<_> =
-            routes.map(|(from, route)| self.heard_row(prefix, from, route)).collect();
+        let routes: Vec<_> = routes.map(|route| self.heard_row(prefix, route)).collect();
         let route = self.sources().route(prefix, Rc::new);
         let neighbors = route.iter().flat_map(|&(ref path, source, from)| {
             self.peers.values().map(move |peer| {
@@ -155,6 +152,6 @@ fn path_row(prefix: IpNet, neighbor: IpAddr, path: &Path) -> Value {
         "med": traits.med,
         "communities": traits.communities.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "originator": path.originator,
-        "cluster_list": path.clusters,
+        "cluster_list": path.extras().clusters,
     })
 }

@@ -1,4 +1,4 @@
-//! The RIBin of every neighbour, with the decision for each prefix kept up to date.
+//! The RIBin, with the decision for each prefix kept up to date.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -6,29 +6,20 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-use routerd_ribmgr::{Reach, RibIn};
+use routerd_ribmgr::Reach;
 use smallvec::SmallVec;
 
 use crate::gateways::Gateways;
+use crate::rib_in::{RibIn, Route};
 use crate::{Candidate, Path, Speaker, Standing, decide};
 
-pub struct Route {
-    /// Kept so that a new policy needs no help from the neighbour.
-    pub received: Rc<Path>,
-    pub accepted: Option<Rc<Path>>,
-    /// Absent, it takes no part in the decision.
-    pub standing: Option<Standing>,
-}
-
-impl Route {
-    fn is_used(&self) -> bool {
-        self.standing.is_some_and(Standing::is_used)
-    }
-}
+/// One prefix's, while they are changed. They are ordered by neighbour, so nothing can depend on
+/// which came first.
+type Routes = SmallVec<[Route; 8]>;
 
 #[derive(Default)]
 pub struct Table {
-    pub routes: RibIn<Rc<Speaker>, Route>,
+    pub routes: RibIn,
     pub gateways: Gateways,
     pub multipath: u8,
     /// The prefixes whose chosen routes have changed.
@@ -52,43 +43,39 @@ impl Table {
             JointPrefixSet::new()
         });
         prefixes.insert(prefix);
-        let old =
-            self.routes.insert(prefix, from.clone(), Route { received, accepted, standing: None });
+        let old = self.replace(
+            prefix,
+            from,
+            Some(Route { from: from.clone(), received, accepted, standing: None }),
+        );
         if let Some(old) = old.as_ref().filter(|old| old.received.next_hop != next_hop) {
-            self.unindex(prefix, from, old);
+            self.unindex(prefix, old);
         }
-        self.decide(prefix, old.as_ref().is_some_and(Route::is_used));
         old
     }
 
-    pub fn remove(&mut self, prefix: IpNet, from: &Rc<Speaker>) -> Option<Route> {
-        let old = self.routes.remove(prefix, from)?;
-        self.unindex(prefix, from, &old);
-        self.decide(prefix, old.is_used());
-        Some(old)
+    pub fn remove(&mut self, prefix: IpNet, from: &Speaker) -> Option<Route> {
+        self.replace(prefix, from, None).inspect(|old| self.unindex(prefix, old))
     }
 
-    pub fn remove_all(&mut self, from: &Rc<Speaker>) {
+    pub fn remove_all(&mut self, from: &Speaker) {
         let theirs = self.index.extract_if(.., |(_, neighbor), _| *neighbor == from.address);
         for ((next_hop, _), prefixes) in theirs.collect::<Vec<_>>() {
-            for prefix in prefixes.iter() {
-                let old = self.routes.remove(prefix, from);
-                self.decide(prefix, old.is_some_and(|old| old.is_used()));
-            }
+            prefixes.iter().for_each(|prefix| drop(self.replace(prefix, from, None)));
             self.gateways.release(next_hop);
         }
     }
 
     /// Lets `judge` say anew what is accepted of each route, and decides everything again.
-    pub fn review(&mut self, mut judge: impl FnMut(IpNet, &Speaker, &Route) -> Option<Rc<Path>>) {
+    pub fn review(&mut self, mut judge: impl FnMut(IpNet, &Route) -> Option<Rc<Path>>) {
         for prefix in self.routes.after(None).map(|(prefix, _)| prefix).collect::<Vec<_>>() {
-            let mut has_changed = false;
-            for (from, route) in self.routes.routes_mut(prefix) {
-                let accepted = judge(prefix, from, route);
+            let (mut routes, mut has_changed) = (self.copy(prefix), false);
+            for route in &mut routes {
+                let accepted = judge(prefix, route);
                 has_changed |= route.is_used() && accepted != route.accepted;
                 route.accepted = accepted;
             }
-            self.decide(prefix, has_changed);
+            self.decide(prefix, routes, has_changed);
         }
     }
 
@@ -101,21 +88,37 @@ impl Table {
             index.range(lowest..).take_while(|((it, _), _)| is_news && *it == reach.address);
         users
             .flat_map(|(_, prefixes)| prefixes.iter())
-            .for_each(|prefix| self.decide(prefix, false));
+            .for_each(|prefix| self.decide(prefix, self.copy(prefix), false));
         self.index = index;
         is_news
     }
 
     /// The routes that are used, each with whether it is the best.
     pub fn chosen(&self, prefix: IpNet) -> impl Iterator<Item = (&Speaker, &Rc<Path>, bool)> {
-        let used = self.routes.routes(prefix).iter().filter(|(_, route)| route.is_used());
-        used.filter_map(|(from, route)| {
-            Some((&**from, route.accepted.as_ref()?, route.standing == Some(Standing::Best)))
+        let used = self.routes.routes(prefix).iter().filter(|route| route.is_used());
+        used.filter_map(|route| {
+            Some((&*route.from, route.accepted.as_ref()?, route.standing == Some(Standing::Best)))
         })
     }
 
-    fn unindex(&mut self, prefix: IpNet, from: &Speaker, route: &Route) {
-        let key = (route.received.next_hop, from.address);
+    fn copy(&self, prefix: IpNet) -> Routes {
+        self.routes.routes(prefix).iter().cloned().collect()
+    }
+
+    fn replace(&mut self, prefix: IpNet, from: &Speaker, new: Option<Route>) -> Option<Route> {
+        let mut routes = self.copy(prefix);
+        let place = routes.partition_point(|route| *route.from < *from);
+        let old = routes
+            .get(place)
+            .is_some_and(|route| *route.from == *from)
+            .then(|| routes.remove(place));
+        routes.insert_many(place, new);
+        self.decide(prefix, routes, old.as_ref().is_some_and(Route::is_used));
+        old
+    }
+
+    fn unindex(&mut self, prefix: IpNet, route: &Route) {
+        let key = (route.received.next_hop, route.from.address);
         let Some(prefixes) = self.index.get_mut(&key) else { return };
         prefixes.remove(&prefix);
         if prefixes.is_empty() {
@@ -124,11 +127,10 @@ impl Table {
         }
     }
 
-    fn decide(&mut self, prefix: IpNet, mut has_changed: bool) {
-        let routes = self.routes.routes_mut(prefix);
+    fn decide(&mut self, prefix: IpNet, mut routes: Routes, mut has_changed: bool) {
         let (mut places, mut candidates) = (SmallVec::<[_; 8]>::new(), SmallVec::<[_; 8]>::new());
-        for (from, route) in routes.iter() {
-            let candidate = route.accepted.as_deref().and_then(|path| {
+        for Route { from, accepted, .. } in &routes {
+            let candidate = accepted.as_deref().and_then(|path| {
                 Some(Candidate { from, path, cost: self.gateways.cost(path.next_hop)? })
             });
             places.push(candidate.map(|_| candidates.len()));
@@ -136,12 +138,13 @@ impl Table {
         }
         let standings = decide(&candidates, self.multipath);
         drop(candidates);
-        for ((_, route), place) in routes.iter_mut().zip(places) {
+        for (route, place) in routes.iter_mut().zip(places) {
             let standing = place.map(|place| standings[place]);
             let [was, is] = [route.standing, standing].map(|it| it.filter(|it| it.is_used()));
             has_changed |= was != is;
             route.standing = standing;
         }
+        self.routes.store(prefix, &routes);
         self.changed.extend(has_changed.then_some(prefix));
     }
 }

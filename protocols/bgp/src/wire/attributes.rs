@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::open::two_octets;
 use super::{Dialect, take};
-use crate::path::{Origin, Path};
+use crate::path::{Extras, Origin, Path};
 
 pub const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;
@@ -66,14 +66,22 @@ pub struct Reader<'a> {
     dialect: Dialect,
     path: Path,
     as4_path: Option<AsPath>,
+    extras: Extras,
     as4_aggregator: Option<(u32, Ipv4Addr)>,
     unknown: SmallVec<[(u8, &'a [u8]); 4]>,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(dialect: Dialect) -> Self {
-        let (as4_path, as4_aggregator, unknown) = Default::default();
-        Self { dialect, path: Path::new(Origin::Incomplete), as4_path, as4_aggregator, unknown }
+        let (as4_path, extras, as4_aggregator, unknown) = Default::default();
+        Self {
+            dialect,
+            path: Path::new(Origin::Incomplete),
+            as4_path,
+            extras,
+            as4_aggregator,
+            unknown,
+        }
     }
 
     pub fn add(&mut self, flags: u8, code: u8, value: &'a [u8]) -> Result<(), Fault> {
@@ -110,7 +118,7 @@ impl<'a> Reader<'a> {
             MED => path.traits.med = Some(u32::from_be_bytes(word()?)),
             LOCAL_PREF => path.traits.local_preference = u32::from_be_bytes(word()?),
             ATOMIC_AGGREGATE => path.is_atomic_aggregate = value.is_empty().then_some(true)?,
-            AGGREGATOR => path.aggregator = Some(read_aggregator(value, is_wide)?),
+            AGGREGATOR => self.extras.aggregator = Some(read_aggregator(value, is_wide)?),
             COMMUNITIES => {
                 let mut all: Vec<_> =
                     words()?.map(|it| Community(u32::from_be_bytes(it))).collect();
@@ -119,7 +127,7 @@ impl<'a> Reader<'a> {
                 path.traits.communities = all.into();
             }
             ORIGINATOR_ID => path.originator = Some(word()?.into()),
-            CLUSTER_LIST => path.clusters = words()?.map(Ipv4Addr::from).collect(),
+            CLUSTER_LIST => self.extras.clusters = words()?.map(Ipv4Addr::from).collect(),
             AS4_PATH => self.as4_path = Some(read_as_path(value, true)?),
             AS4_AGGREGATOR => self.as4_aggregator = Some(read_aggregator(value, true)?),
             _ => {}
@@ -130,8 +138,11 @@ impl<'a> Reader<'a> {
     pub fn finish(mut self) -> Path {
         let mut path = self.path;
         // RFC 6793 §4.2.3: an old speaker that aggregated has outdated the four-octet attributes.
-        if self.as4_aggregator.is_none() || path.aggregator.is_none_or(|(by, _)| by == AS_TRANS) {
-            path.aggregator = path.aggregator.and(self.as4_aggregator).or(path.aggregator);
+        if self.as4_aggregator.is_none()
+            || self.extras.aggregator.is_none_or(|(by, _)| by == AS_TRANS)
+        {
+            let own = &mut self.extras.aggregator;
+            *own = own.and(self.as4_aggregator).or(*own);
             if let Some(whole) = self.as4_path.and_then(|tail| spliced(&path.traits.as_path, &tail))
             {
                 path.traits.as_path = whole;
@@ -142,7 +153,8 @@ impl<'a> Reader<'a> {
         for (code, value) in self.unknown {
             write_with(&mut unknown, OPTIONAL | TRANSITIVE | PARTIAL, code, value);
         }
-        Path { unknown: unknown.into(), ..path }
+        path.edit_extras(|it| *it = Extras { unknown: unknown.into(), ..self.extras });
+        path
     }
 }
 
@@ -212,20 +224,20 @@ pub fn write_all(
     if path.is_atomic_aggregate {
         write(out, ATOMIC_AGGREGATE, &[]);
     }
-    if let Some(aggregator) = path.aggregator {
+    if let Some(aggregator) = path.extras().aggregator {
         write(out, AGGREGATOR, &encode_aggregator(aggregator, has_four_octets));
     }
     write_words(out, COMMUNITIES, traits.communities.iter().map(|it| it.0));
     write_words(out, ORIGINATOR_ID, path.originator.iter().map(|it| it.to_bits()));
-    write_words(out, CLUSTER_LIST, path.clusters.iter().map(|it| it.to_bits()));
+    write_words(out, CLUSTER_LIST, path.extras().clusters.iter().map(|it| it.to_bits()));
     let is_lost = |number: u32| !has_four_octets && number > u16::MAX.into();
     if traits.as_path.segments().flat_map(|it| it.numbers).any(|&number| is_lost(number)) {
         write(out, AS4_PATH, &encode_as_path(&traits.as_path, true));
     }
-    if let Some(aggregator) = path.aggregator.filter(|&(by, _)| is_lost(by)) {
+    if let Some(aggregator) = path.extras().aggregator.filter(|&(by, _)| is_lost(by)) {
         write(out, AS4_AGGREGATOR, &encode_aggregator(aggregator, true));
     }
-    out.extend(&path.unknown);
+    out.extend(&path.extras().unknown);
 }
 
 type Bytes = SmallVec<[u8; 64]>;
