@@ -122,9 +122,6 @@ pub enum Command {
     /// Run containerlab topologies in network namespaces
     #[command(subcommand)]
     Lab(routerd_lab::cli::Command),
-    /// One of the processes that `run` starts
-    #[command(hide = true)]
-    Process { name: String },
 }
 
 #[derive(Args)]

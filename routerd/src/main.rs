@@ -24,6 +24,11 @@ use crate::cli::{Cli, Command};
 use crate::failure::Failure;
 
 fn main() -> ExitCode {
+    // Building the whole command line would bring most of a megabyte into each process.
+    if let Some((name, socket)) = process::assignment() {
+        return block_on(process::run(name, socket))
+            .map_or_else(|failure| failure.report(false), |()| ExitCode::SUCCESS);
+    }
     let Cli { socket, command } = Cli::parse();
     let (json, outcome) = match command {
         Command::Lab(command) => return routerd_lab::cli::run(command),
@@ -44,7 +49,6 @@ fn main() -> ExitCode {
             return outcome.unwrap_or_else(|failure| failure.report(format.json));
         }
         Command::Run { config } => (false, block_on(supervisor::run(config, socket))),
-        Command::Process { name } => (false, block_on(process::run(name, socket))),
         Command::Validate { files, format } => return client::validate(&files, format.json),
         Command::Import(command) => return import::run(command),
         Command::Schema => (false, generate::schema()),

@@ -9,6 +9,7 @@ mod link;
 mod readiness;
 mod rib;
 
+use std::env;
 use std::ffi::CString;
 use std::io;
 use std::os::fd::AsFd;
@@ -25,6 +26,13 @@ pub use self::rib::{Census, LATENCY_BOUNDS};
 use crate::failure::Failure;
 use crate::ipc::{Answer, Call, Connection, Order, RIB, Settings, answer_with, beside};
 use crate::logging;
+
+/// The name and the control socket, if the supervisor has started us as `routerd process NAME`.
+pub fn assignment() -> Option<(String, PathBuf)> {
+    let [_, command, name] = Vec::from_iter(env::args_os()).try_into().ok()?;
+    let socket = env::var_os("ROUTERD_SOCKET").filter(|_| command == "process")?;
+    Some((name.into_string().ok()?, socket.into()))
+}
 
 pub async fn run(name: String, socket: PathBuf) -> Result<(), Failure> {
     logging::start(&name);
