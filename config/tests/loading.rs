@@ -34,7 +34,17 @@ fn every_config_in_the_manual_is_valid() {
         pages.iter().filter(|page| !page.ends_with("labs.md") && !page.ends_with("updates.md"))
     {
         for block in fs::read_to_string(page).unwrap().split("```toml\n").skip(1) {
-            let loaded = Config::parse(page, block.split("```").next().unwrap());
+            // One file stands for all that it names: certificates, and the policy that follows it.
+            let policy = block.split("```python\n").nth(1).and_then(|it| it.split("```").next());
+            let named = tempfile::NamedTempFile::new().unwrap();
+            fs::write(
+                &named,
+                format!("# CERTIFICATE----- PRIVATE KEY-----\n{}", policy.unwrap_or_default()),
+            )
+            .unwrap();
+            let loaded = Config::parse_elsewhere(page, block.split("```").next().unwrap(), &|_| {
+                named.path().into()
+            });
             loaded.unwrap_or_else(|problems| panic!("{problems}"));
             count += 1;
         }

@@ -65,6 +65,7 @@ fn each_mistake_in_a_section_names_its_cause() {
         ("pem", "CERTIFICATE----- PRIVATE KEY-----"),
         ("two", "link s1:1 s2:1\npolicy\n return drop"),
         ("stranger", "peer z at s1:1\npolicy\n return federate"),
+        ("remote", "link s1:1 s2:1\npeer z at s2:2\npolicy\n return federate"),
         ("bad", "policy\n retrun drop"),
     ];
     files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
@@ -74,6 +75,10 @@ fn each_mistake_in_a_section_names_its_cause() {
         ("policy-file = 'two'", "`switch`"),
         ("policy-file = 'two'\nswitch = 's3'", "no switch `s3`"),
         ("policy-file = 'stranger'", "add `peer.z.address`"),
+        (
+            "policy-file = 'remote'\nswitch = 's1'\ninstall = '127.0.0.1:6653'\npeer.z.address = '10.0.0.1'",
+            "to the router that is `s2`",
+        ),
         ("peer.a.address = '10.0.0.1'", "our own domain"),
         (
             "peer.b.address = '10.0.0.1'\npeer.c.address = '10.0.0.1'",

@@ -115,22 +115,19 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
     let redistribute = names.redistribute(table, &section.name, &capacity, |_, _| {});
     let (tls, policy) = (table.require("tls").and_then(read_tls), read_policy(table));
     let (policy_file, program) = policy?;
-    let declared =
-        program.exits.iter().filter(|exit| exit.is_peer).map(|exit| program.name(exit.name));
-    if let Some(stranger) = declared.into_iter().find(|name| !peers.contains_key(*name)) {
-        let help = format!("add `peer.{stranger}.address`");
-        table
-            .get("policy-file")?
-            .reject::<()>(Complaint::new(format!("the policy names a peer `{stranger}`"), help));
-    }
     if program.switches.len() > 1 {
         table.require("switch");
     }
+    let switch =
+        table.read("switch", |value| value.parse(|name| program.switch_named(name))).unwrap_or(0);
+    if let Some(complaint) =
+        misplaced_peer(&program, switch, &peers, table.get("install").is_some())
+    {
+        table.get("policy-file")?.reject::<()>(complaint);
+    }
     let sfp = Sfp {
         port: read_port(table),
-        switch: table
-            .read("switch", |value| value.parse(|name| program.switch_named(name)))
-            .unwrap_or(0),
+        switch,
         program: program.into(),
         policy_file,
         install: table.read("install", |value| read_channel(value, true)),
@@ -146,6 +143,29 @@ pub(crate) fn read(section: &Section<'_>, names: &Names<'_>) -> Option<Instance>
     };
     let exports = Exports { fib_aware: true, redistribute, ..Exports::default() };
     Some(Instance { exports: Some(exports), protocol: ProtocolConfig::Sfp(sfp) })
+}
+
+/// Only a peer's own switch can follow its answers: any other hands its packets on unseen.
+fn misplaced_peer(
+    program: &Program,
+    switch: usize,
+    peers: &BTreeMap<String, Peer>,
+    installs: bool,
+) -> Option<Complaint> {
+    program.exits.iter().filter(|exit| exit.is_peer).find_map(|exit| {
+        let (name, place) = (program.name(exit.name), &program.switches[exit.switch]);
+        match (exit.switch == switch, peers.contains_key(name)) {
+            (true, false) => Some(Complaint::new(
+                format!("the policy names a peer `{name}`"),
+                format!("add `peer.{name}.address`"),
+            )),
+            (false, true) if installs => Some(Complaint::new(
+                format!("the policy has the peer `{name}` on another switch"),
+                format!("move `peer.{name}` to the router that is `{place}`"),
+            )),
+            _ => None,
+        }
+    })
 }
 
 fn read_port(table: &Table<'_>) -> u16 {

@@ -215,6 +215,12 @@ impl<'a> Writer<'a> {
             Outcome::Route => output(port::NORMAL),
             Outcome::Port(port) => forward(*port, None),
             Outcome::Host { exit, class } => self.toward(Some(*exit), *class),
+            // The switch that has their answers will decide.
+            Outcome::Peers { exits, class }
+                if !exits.iter().any(|&exit| self.policy.network.is_here(exit)) =>
+            {
+                self.toward(exits.first().copied(), *class)
+            }
             Outcome::Peers { .. } if let Some(known) = self.choices.get(outcome) => known.clone(),
             Outcome::Peers { exits, class } => {
                 let mut work = Work::new();

@@ -96,6 +96,10 @@ impl Network {
         }
     }
 
+    pub fn is_here(&self, exit: usize) -> bool {
+        self.program.exits[exit].switch == self.switch
+    }
+
     pub fn name_of(&self, exit: usize) -> &str {
         self.program.name(self.program.exits[exit].name)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use routerd_config::sfp::{Region, Value};
+use routerd_config::sfp::{Header, Ranges, Region, Value};
 use routerd_flows::space::Map;
 
 use crate::Outcome;
@@ -87,8 +87,15 @@ impl Pipeline {
     }
 
     /// Follows a set of packets, all within `bounds`, along every path. Paths that arrive at a table
-    /// with the same variables go on as one.
-    pub(crate) fn pass(&self, work: &mut Work, packets: Map, bounds: &Region) -> Passage {
+    /// with the same variables go on as one. Without `tells_apart`, the first rule with an action stands
+    /// for all that have it, which is far less work.
+    pub(crate) fn pass(
+        &self,
+        work: &mut Work,
+        packets: Map,
+        bounds: &Region,
+        tells_apart: bool,
+    ) -> Passage {
         let live = self.live_variables();
         let mut arrivals = vec![BTreeMap::<Variables, Vec<Map>>::new(); self.tables.len()];
         arrivals[0].insert(Variables::new(), vec![packets]);
@@ -97,14 +104,24 @@ impl Pipeline {
             let near =
                 Vec::from_iter(table.rules.iter().filter(|rule| rule.region.and(bounds).is_some()));
             let (index, mut met) = (Index::new(&near), BTreeSet::new());
+            let mut by_action = BTreeMap::new();
+            let stand_in = |(place, rule): (usize, &&'_ Rule)| {
+                if tells_apart {
+                    place
+                } else {
+                    *by_action.entry(rule.action.clone()).or_insert(place)
+                }
+            };
+            let stand_ins = Vec::from_iter(near.iter().enumerate().map(stand_in));
+            let (mut firsts, mut arounds) = (BTreeMap::new(), BTreeMap::new());
             for (variables, sets) in std::mem::take(&mut arrivals[number]) {
                 let fitting = index.fitting(&variables);
-                let regions = Vec::from_iter(
-                    fitting.iter().map(|&it| work.region(&near[it].region, it as u32 + 1)),
-                );
-                let (set, first) = (work.space.first_of(&sets), work.space.first_of(&regions));
+                let set = work.space.first_of(&sets);
+                let first = *firsts.entry(fitting.clone()).or_insert_with(|| {
+                    first_fitting(work, &near, &fitting, |it| stand_ins[it] as u32 + 1)
+                });
                 let winners = work.space.within(set, first);
-                let mut onward = BTreeMap::<&Action, Vec<Map>>::new();
+                let mut onward = BTreeMap::<&Action, Vec<usize>>::new();
                 ends.push(work.relabel(winners, |winner| {
                     let Some(place) = (winner as usize).checked_sub(1) else { return 0 };
                     met.insert(place);
@@ -112,14 +129,14 @@ impl Pipeline {
                     let count = outcomes.len() as u32;
                     *outcomes.entry(outcome).or_insert(count) + 1
                 }));
-                for (place, region) in
-                    fitting.into_iter().zip(regions).filter(|(it, _)| met.contains(it))
-                {
-                    onward.entry(&near[place].action).or_default().push(region);
+                for place in fitting.into_iter().filter(|&it| met.contains(&stand_ins[it])) {
+                    onward.entry(&near[place].action).or_default().push(place);
                 }
-                for (action, regions) in onward {
+                for (action, places) in onward {
                     let Next::Table(next) = action.next else { continue };
-                    let around = work.space.first_of(&regions);
+                    let around = *arounds
+                        .entry(places)
+                        .or_insert_with_key(|places| first_fitting(work, &near, places, |_| 1));
                     let winners = work.space.within(around, winners);
                     let set = work.relabel(winners, |it| {
                         u32::from(it > 0 && near[it as usize - 1].action == *action)
@@ -149,6 +166,31 @@ impl Pipeline {
             reduced,
         }
     }
+}
+
+/// For each packet, the `value` of the first of some rules that it fits.
+///
+/// Rules of one rank are apart, so those that differ only in their last header are laid out at once.
+fn first_fitting(
+    work: &mut Work,
+    rules: &[&Rule],
+    places: &[usize],
+    value: impl Fn(usize) -> u32,
+) -> Map {
+    let (mut groups, everything) = (BTreeMap::<_, Vec<_>>::new(), Ranges::between(0, u128::MAX));
+    for &place in places {
+        let mut others = Vec::from_iter(rules[place].region.limits());
+        let (header, ranges) = others.pop().unwrap_or((Header::Dst, &everything));
+        let parts = ranges.parts().iter().map(|&range| (range, Map::constant(value(place))));
+        groups.entry((rules[place].rank, header, others)).or_default().extend(parts);
+    }
+    let maps = groups.into_iter().map(|((_, header, others), mut ranges)| {
+        ranges.sort_unstable();
+        let last = work.of_ranges(header, ranges.into_iter());
+        work.limited(others.into_iter(), last)
+    });
+    let maps = Vec::from_iter(maps);
+    work.space.first_of(&maps)
 }
 
 /// The places of rules, by the variables that they read and the values that they need.

@@ -47,7 +47,7 @@ impl Policy {
         let mut work = Work::new();
         let [real, asked] = [work.real_packets(), work.region(question, 1)];
         let packets = work.space.within(real, asked);
-        let reduced = self.pipeline.pass(&mut work, packets, question).reduced;
+        let reduced = self.pipeline.pass(&mut work, packets, question, true).reduced;
         work.space.check().map(|()| reduced)
     }
 
@@ -71,7 +71,7 @@ impl Policy {
         if packets == Map::NONE {
             return Err(Refusal::Forbidden);
         }
-        let passage = self.pipeline.pass(&mut work, packets, question);
+        let passage = self.pipeline.pass(&mut work, packets, question, false);
         let local = work.labels.number(Label::Transmit(Vec::new()));
         let is_local = |number: u32| {
             number > 0

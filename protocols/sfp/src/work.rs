@@ -48,7 +48,16 @@ impl Work {
 
     /// `inside` for a region's packets, and zero for others.
     pub fn region(&mut self, region: &Region, inside: u32) -> Map {
-        region.limits().rev().fold(Map::constant(inside), |map, (header, ranges)| {
+        self.limited(region.limits(), Map::constant(inside))
+    }
+
+    /// A map that tests only later headers, within some limits, and zero outside them.
+    pub fn limited<'a>(
+        &mut self,
+        limits: impl DoubleEndedIterator<Item = (Header, &'a Ranges)>,
+        inside: Map,
+    ) -> Map {
+        limits.rev().fold(inside, |map, (header, ranges)| {
             self.of_ranges(header, ranges.parts().iter().map(|&range| (range, map)))
         })
     }

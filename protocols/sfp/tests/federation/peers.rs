@@ -4,9 +4,9 @@ use routerd_config::sfp::Packet;
 use routerd_ribmgr::{Protocol, StreamEvent, StreamId, Topic};
 use routerd_sfp::{Errand, Request};
 
-use crate::lines;
 use crate::rig::{Rig, address};
 use crate::switch::{Fate, Switch};
+use crate::{compile, lines};
 
 const OPEN: &str = "may-ask = 'all'";
 const WEB: &str = "policy
@@ -172,4 +172,16 @@ fn the_wire_format_is_the_documented_one() {
     assert!(converse(&[0, 0, 0, 1, 2]).1.contains("out of turn"));
     assert!(converse(&[0, 0, 0x40, 1]).1.contains("more than 16384 bytes"));
     assert!(converse(&[&hello(1, b'a')[..], &[0, 0, 0, 2, 5, 0]].concat()).1.contains("malformed"));
+}
+
+#[test]
+fn an_inner_switch_leaves_the_choice_to_the_one_that_has_the_peers() {
+    let packet = Packet::parse("src=10.0.0.9 dst=192.0.2.1").unwrap();
+    let fate = |peer| {
+        Switch::with(&compile(&format!(
+            "link s1:7 s2:1\npeer b at {peer}\npolicy\n return federate"
+        )))
+        .fate(&packet)
+    };
+    assert_eq!(["s2:2", "s1:2"].map(fate), [Fate::Port(7), Fate::Dropped]);
 }
