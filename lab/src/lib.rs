@@ -32,6 +32,7 @@ pub mod testing;
 pub mod topology;
 mod wait;
 
+pub use daemon::frr::frr_starts;
 pub use input::InputError;
 pub use lab::Lab;
 pub use node::Node;

@@ -61,7 +61,7 @@ impl Router {
                 | ProtocolConfig::Openflow(_)
                 | ProtocolConfig::Sfp(_) => continue,
             };
-            if daemons.as_ref().is_some_and(|file| !starts(&file.text, daemon)) {
+            if daemons.as_ref().is_some_and(|file| !routerd_lab::frr_starts(&file.text, daemon)) {
                 let why = format!(
                     "configures {} while its daemons file does not start {daemon}",
                     name.protocol()
@@ -80,10 +80,4 @@ impl Router {
             is_imported: true,
         }))
     }
-}
-
-fn starts(daemons: &str, daemon: &str) -> bool {
-    let mut values =
-        daemons.lines().filter_map(|line| line.trim().strip_prefix(daemon)?.strip_prefix('='));
-    values.next_back().is_some_and(|value| value.trim_start_matches(['"', '\'']).starts_with("yes"))
 }

@@ -91,12 +91,15 @@ fn wanted(settings: Option<&str>, config: &str) -> Vec<&'static str> {
             .any(|line| line.split_whitespace().take(words.len()).eq(words.iter().copied()))
     };
     let is_wanted = |&(name, section): &(&str, &str)| match settings {
-        Some(settings) => {
-            setting(settings, name).is_some_and(|on| !["", "no", "0"].contains(&&*on))
-        }
+        Some(settings) => frr_starts(settings, name),
         None => configured(section),
     };
     OPTIONAL.into_iter().filter(is_wanted).map(|(name, _)| name).collect()
+}
+
+/// Whether the text of FRR's `daemons` file switches a daemon on.
+pub fn frr_starts(settings: &str, daemon: &str) -> bool {
+    setting(settings, daemon).is_some_and(|on| !["", "no", "0"].contains(&&*on))
 }
 
 /// The daemon's options from the `daemons` file, less the one that would hide its pid from us.

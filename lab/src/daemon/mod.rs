@@ -1,6 +1,6 @@
 //! Starting, reloading and stopping what a node runs.
 
-mod frr;
+pub(crate) mod frr;
 
 use std::fs;
 use std::process::Command;
