@@ -2,6 +2,7 @@
 
 mod language;
 mod program;
+mod ranges;
 mod region;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,7 +17,8 @@ pub use self::program::{
     Condition, Exit, Expression, FIRST_NAME, Link, Lookup, Operator, Program, Statement, Step,
     Value,
 };
-pub use self::region::{Header, Packet, Ranges, Region, number_of};
+pub use self::ranges::{Header, Ranges, number_of};
+pub use self::region::{Packet, Region};
 use crate::instances::{Instance, Section};
 use crate::openflow::{Channel, Tls, read_channel, read_tls};
 use crate::problem::Complaint;

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::tokens::{Cursor, Line, Parsed, Token};
 use super::{Parser, refuse_reserved};
 use crate::problem::{Complaint, suggest};
-use crate::sfp::{Exit, Header, Link, Lookup, Ranges, Value, region};
+use crate::sfp::{Exit, Header, Link, Lookup, Ranges, Value, ranges};
 
 const MAX_PORT: u64 = 0xffff_ff00;
 const MAX_CAPACITY: u64 = 1_000_000_000_000;
@@ -79,11 +79,11 @@ impl<'a> Parser<'a> {
     }
 
     fn keys(&mut self, token: Token<'a>) -> Parsed<(Ranges, bool)> {
-        match token.is_name() && !region::is_protocol(token.text) || token.text.starts_with('"') {
+        match token.is_name() && !ranges::is_protocol(token.text) || token.text.starts_with('"') {
             true => {
                 self.declare(token).map(|name| (Ranges::between(name.into(), name.into()), false))
             }
-            false => token.check(region::literal(token.text)),
+            false => token.check(ranges::literal(token.text)),
         }
     }
 
@@ -159,7 +159,7 @@ impl<'a> Parser<'a> {
                     for prefix in cursor.list(|it| it.word("a prefix"))? {
                         self.prefixes.push((
                             prefix,
-                            prefix.check(region::literal_of(Header::Dst, prefix.text))?,
+                            prefix.check(ranges::literal_of(Header::Dst, prefix.text))?,
                             Some(name),
                         ));
                     }

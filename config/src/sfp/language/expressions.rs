@@ -3,7 +3,7 @@
 use super::tokens::{Cursor, Parsed};
 use super::{MAX_DEPTH, Parser};
 use crate::problem::{Complaint, suggest};
-use crate::sfp::{Condition, Expression, Header, Operator, Ranges, region};
+use crate::sfp::{Condition, Expression, Header, Operator, Ranges, ranges};
 
 /// From the loosest binding to the tightest.
 const OPERATORS: [&[(&str, Operator)]; 3] = [
@@ -87,10 +87,10 @@ impl<'a> Parser<'a> {
         let token = cursor.peek();
         match of {
             Expression::Header(header) => {
-                token.check(region::literal_of(*header, cursor.word("a value")?.text))
+                token.check(ranges::literal_of(*header, cursor.word("a value")?.text))
             }
             _ if token.text.contains("..") => {
-                match token.check(region::literal(cursor.word("a range")?.text))? {
+                match token.check(ranges::literal(cursor.word("a range")?.text))? {
                     (ranges, false) => Ok(ranges),
                     (_, true) => token
                         .reject("only `src` and `dst` can be compared with addresses".to_owned()),
@@ -176,7 +176,7 @@ impl<'a> Parser<'a> {
             }
             None if token.is_name()
                 && !self.names.contains_key(token.text)
-                && !region::is_protocol(token.text) =>
+                && !ranges::is_protocol(token.text) =>
             {
                 let known = self.variables.keys().chain(self.names.keys().take(100)).copied();
                 let help = suggest(token.text, known.chain(Header::ALL.map(Header::name)));

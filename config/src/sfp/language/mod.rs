@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use self::tokens::{Line, Parsed, Token};
-use super::{FIRST_NAME, Header, Lookup, Program, Ranges, region};
+use super::{FIRST_NAME, Header, Lookup, Program, Ranges, ranges};
 use crate::Problem;
 use crate::problem::{Complaint, suggest};
 
@@ -135,7 +135,7 @@ impl<'a> Parser<'a> {
 fn refuse_reserved(token: Token<'_>) -> Parsed<()> {
     match KEYWORDS.contains(&token.text)
         || Header::named(token.text).is_some()
-        || region::is_protocol(token.text)
+        || ranges::is_protocol(token.text)
     {
         true => token
             .reject(format!("`{}` is a word of the language, and cannot be a name", token.text)),
