@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use routerd_config::sfp::{Header, Packet, Ranges};
+use routerd_config::sfp::{Header, Packet, Ranges, Region};
 use routerd_flows::space::TooComplex;
 
 use crate::work::Work;
@@ -96,16 +96,26 @@ impl Answer {
 
     /// What turns this answer into `new`. It says nothing of the packets on which they agree.
     pub fn difference(&self, new: &Self) -> Result<Self, TooComplex> {
-        self.joined(new, |old, new, unchanged| if old == new { unchanged } else { new })
+        self.joined(
+            new,
+            &Region::default(),
+            |old, new, unchanged| if old == new { unchanged } else { new },
+        )
     }
 
-    pub fn patched(&self, difference: &Self) -> Result<Self, TooComplex> {
-        self.joined(difference, |old, new, unchanged| if new == unchanged { old } else { new })
+    /// What the difference says beyond the question is ignored, or a peer could draw any traffic.
+    pub fn patched(&self, difference: &Self, question: &Region) -> Result<Self, TooComplex> {
+        self.joined(
+            difference,
+            question,
+            |old, new, unchanged| if new == unchanged { old } else { new },
+        )
     }
 
     fn joined(
         &self,
         other: &Self,
+        bounds: &Region,
         join: impl Fn(u32, u32, u32) -> u32,
     ) -> Result<Self, TooComplex> {
         let mut work = Work::new();
@@ -114,6 +124,8 @@ impl Answer {
             work.labels.number(Label::Unchanged),
         );
         let map = work.space.combine(one, other, |one, other| join(one, other, unchanged));
+        let bounds = work.region(bounds, 1);
+        let map = work.space.within(bounds, map);
         work.save(map)
     }
 }

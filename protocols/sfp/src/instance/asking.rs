@@ -13,6 +13,8 @@ use crate::{Answer, Question, Refusal};
 /// How long a single question is kept for whoever asked it.
 const QUERY_TIME: Duration = Duration::from_secs(5);
 const ASK_AGAIN: Duration = Duration::from_secs(1);
+/// In ranges, for the messages that come at once. A tiny difference costs as much as its whole answer.
+const MAX_PATCHING: usize = 4 * Answer::MAX_SIZE;
 
 #[derive(Default)]
 pub struct Asking {
@@ -96,23 +98,38 @@ impl Asking {
         self.connection.take()
     }
 
-    pub fn hear(&mut self, now: Time, message: Message) -> Result<(), String> {
-        let Message::Reply(id, reply) = message else {
-            return Err("it asked on our connection".into());
-        };
-        // It may have been cancelled meanwhile.
-        let Some(own) = self.subscriptions.values_mut().find(|it| it.id == id) else {
-            return Ok(());
-        };
-        own.ask_at = matches!(reply, Reply::Refused(Refusal::TooFast | Refusal::TooMany))
-            .then(|| now + ASK_AGAIN);
-        own.reply = Some(match (reply, own.reply.take()) {
-            (Reply::Packets(difference), old) => {
-                let old = if let Some(Reply::Packets(old)) = old { old } else { Answer::default() };
-                Reply::Packets(old.patched(&difference).map_err(|_| "its answer is too large")?)
+    pub fn hear(&mut self, now: Time, messages: Vec<Message>) -> Result<(), String> {
+        let mut work = 0;
+        for message in messages {
+            let Message::Reply(id, reply) = message else {
+                return Err("it asked on our connection".into());
+            };
+            // It may have been cancelled meanwhile.
+            let Some((question, own)) = self.subscriptions.iter_mut().find(|(_, it)| it.id == id)
+            else {
+                continue;
+            };
+            own.ask_at = matches!(reply, Reply::Refused(Refusal::TooFast | Refusal::TooMany))
+                .then(|| now + ASK_AGAIN);
+            own.reply = Some(match (reply, question, own.reply.take()) {
+                (Reply::Packets(difference), Question::Packets(region), old) => {
+                    let old =
+                        if let Some(Reply::Packets(old)) = old { old } else { Answer::default() };
+                    work += old.size();
+                    Reply::Packets(
+                        old.patched(&difference, region).map_err(|_| "its answer is too large")?,
+                    )
+                }
+                (Reply::Packets(_), Question::Flows(_), _)
+                | (Reply::Bandwidth(_), Question::Packets(_), _) => {
+                    return Err("it answered another kind of question".into());
+                }
+                (whole, ..) => whole,
+            });
+            if work > MAX_PATCHING {
+                return Err("its answers change faster than we can follow".into());
             }
-            (whole, _) => whole,
-        });
+        }
         Ok(())
     }
 

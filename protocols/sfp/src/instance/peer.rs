@@ -82,20 +82,15 @@ impl Peer {
             info!("peer {name} is up");
             (self.counters.last_problem, self.retry_delay) = (None, Duration::ZERO);
         }
-        for message in messages {
-            self.counters.received += 1;
-            *context.has_news |= is_ours;
-            match is_ours {
-                true => self.asking.hear(context.now, message)?,
-                false => self.telling.hear(
-                    context.now,
-                    message,
-                    context.config.query_rate,
-                    &mut self.counters,
-                )?,
-            }
+        self.counters.received += messages.len() as u64;
+        if is_ours {
+            *context.has_news |= !messages.is_empty();
+            return self.asking.hear(context.now, messages);
         }
-        Ok(())
+        let (now, rate) = (context.now, context.config.query_rate);
+        messages
+            .into_iter()
+            .try_for_each(|message| self.telling.hear(now, message, rate, &mut self.counters))
     }
 
     pub fn close_all(&mut self, context: &mut Context<'_>) {

@@ -185,3 +185,15 @@ fn an_inner_switch_leaves_the_choice_to_the_one_that_has_the_peers() {
     };
     assert_eq!(["s2:2", "s1:2"].map(fate), [Fate::Port(7), Fate::Dropped]);
 }
+
+#[test]
+fn a_peer_cannot_draw_traffic_that_it_was_not_asked_about() {
+    let mut rig = Rig::pair("subscribe = 'dst=203.0.113.0/24'", OPEN, WEB);
+    let everything = |domain| [0, 0, 0, 17, 6, 0, 0, 0, 1, 0, 0, 0, 1, 1, 1, 1, domain, 0, 0, 0, 0];
+    for (domain, expected) in [(b'b', &["203.0.113.0/24"][..]), (b'c', &[]), (b'a', &[])] {
+        rig.tell(0, StreamId::Dialed(1), StreamEvent::Data(&everything(domain)));
+        rig.wait(0.1);
+        assert_eq!(offers(&rig), expected);
+    }
+    assert_eq!(rig.counter(0, "neighbors_lost"), 0);
+}

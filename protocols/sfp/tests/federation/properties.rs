@@ -126,7 +126,7 @@ fn applied_differences_equal_a_fresh_answer() {
         for _ in 0..5 {
             let program = random.program();
             let fresh = answer(&program, &question);
-            held = held.patched(&held.difference(&fresh).unwrap()).unwrap();
+            held = held.patched(&held.difference(&fresh).unwrap(), &question).unwrap();
             assert_eq!(held.to_bytes(), fresh.to_bytes(), "seed {seed}");
             rig.set_policy(1, &program);
             assert_eq!(
