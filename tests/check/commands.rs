@@ -134,7 +134,8 @@ fn the_text_points_at_lines_and_the_page_stands_alone() {
 #[test]
 fn a_node_that_is_not_modelled_is_named() {
     for (file, more, why) in [
-        ("frr.conf", "router bgp 1\n", "`router bgp 1` in its config is not understood"),
+        ("frr.conf", "router isis 1\n", "`router isis 1` in its config is not understood"),
+        ("frr.conf", "router bgp 1\n", "its BGP"),
         ("frr.conf", "router eigrp 1\n network 10.1.1.0/24\n", "its EIGRP"),
         ("daemons", "ripd=no\n", "does not start ripd"),
     ] {

@@ -89,21 +89,21 @@ fn only_a_certificate_of_the_authority_that_names_the_caller_is_answered() -> Re
     let refusal = a.run("routerd federation query b all --timeout 200ms").unwrap_err();
     assert!(format!("{refusal:#}").contains("b has not answered in 200ms"), "{refusal:#}");
     // OpenSSL, as a client that we did not write, gets a greeting only with the right certificate.
-    let greeting = |name: &str| {
+    let call = |name: &str| {
         let own = if name.is_empty() {
             String::new()
         } else {
             format!("-cert {name}.pem -key {name}.key")
         };
-        a.run(&format!("cd /etc/routerd; printf '\\0\\0\\0\\1\\2' | timeout 5 openssl s_client -quiet -CAfile ca.pem {own} 10.0.0.2:7470 2>/dev/null | tr -cd A-Z"))
+        format!(
+            "cd /etc/routerd; timeout 2 openssl s_client -quiet -CAfile ca.pem {own} 10.0.0.2:7470 </dev/null 2>/dev/null | tr -cd A-Z"
+        )
     };
-    assert_eq!(
-        ["", "other", "third"].map(|name| greeting(name).unwrap().contains("SFP")),
-        [false; 3]
-    );
+    await_text(a, &call("a"), "SFP")?;
+    for name in ["", "other", "third"] {
+        assert_eq!(a.run(&call(name))?, "", "{name}");
+    }
     assert!(a.route(PREFIX)?.is_none() && b.log().contains("a call from 10.0.0.1 has failed"));
-    let hold_open = "cd /etc/routerd; timeout 2 openssl s_client -quiet -CAfile ca.pem -cert a.pem -key a.key 10.0.0.2:7470 </dev/null 2>/dev/null | tr -cd A-Z";
-    await_text(a, hold_open, "SFP")?;
     reload(a, &section("a", "a"))?;
     wait_for("the route", PATIENCE, || a.require_route(PREFIX))?;
     let mismatch = reload(a, &section("a", "a").replace("a.key", "b.key")).unwrap_err();
@@ -153,29 +153,26 @@ fn policies_are_swapped_without_loss_and_leave_no_flow_behind() -> Result<()> {
         || Ok::<_, anyhow::Error>(a.json("routerd show flows --json")?.as_array().unwrap().len());
     await_text(a, "routerd federation show", "flows on the switch")?;
     let usual = flows()?;
-    h.run("for class in 0 4; do ping -q -i0.005 -c20000 -Q$class 192.0.2.1 >/run/ping$class 2>&1 & echo $! >>/run/pids; done")?;
+    h.run("for class in 0 4; do ping -i0.005 -c20000 -Q$class 192.0.2.1 >/run/ping$class 2>&1 & echo $! >>/run/pids; done")?;
     for port in 2..=6 {
         a.replace_file("/etc/routerd/policy", policy(port))?;
-        if a.reload().is_ok() && port == 4 {
+        a.reload()?;
+        if port == 4 {
             kill_instance(a)?;
         }
         await_text(a, "routerd show flows", &format!("tcp_dst={port}"))?;
         await_text(a, "routerd federation show", "flows on the switch")?;
         assert_eq!(flows()?, usual);
     }
+    await_text(h, "cat /run/ping0", "icmp_seq=30 ")?;
     h.run("kill -INT $(cat /run/pids)")?;
-    await_text(h, "cat /run/ping4", " 0 received")?;
+    await_text(h, "cat /run/ping4", ", 0 received")?;
     await_text(h, "cat /run/ping0", "received")?;
-    let counts = h.run("awk '/received/ { print $1, $4 }' /run/ping0")?;
-    let [sent, received] =
-        Vec::from_iter(counts.split_whitespace().map(|it| it.parse::<u32>().unwrap()))[..]
-    else {
-        panic!("{counts}")
-    };
-    assert!(
-        sent > 20 && received + 1 >= sent,
-        "{received} of {sent}, and only the last may be on its way"
-    );
+    let printed = h.run("cat /run/ping0")?;
+    let numbers =
+        printed.split("icmp_seq=").skip(1).filter_map(|it| it.split(' ').next()?.parse().ok());
+    let answered: Vec<usize> = numbers.collect();
+    assert!(answered.len() > 20 && answered.iter().max() == Some(&answered.len()), "{printed}");
     reload(a, &format!("dataplane.mode = 'xdp'\n{AGENT}"))?;
     await_text(a, "routerd show flows", "(none)")
 }
