@@ -108,6 +108,14 @@ impl Node {
         self.daemons.main_pid()
     }
 
+    /// The pid of one of routerd's processes, such as `rib` or `ospf.core`, while it runs.
+    pub fn process_pid(&self, name: &str) -> Result<u64> {
+        let rows = self.json("routerd show processes --json")?;
+        let row = rows.as_array().into_iter().flatten().find(|row| row["name"] == name);
+        row.and_then(|row| row["pid"].as_u64())
+            .with_context(|| format!("{} is not running {name}", self.name()))
+    }
+
     /// Starts the daemon after it was stopped or has died, and waits until it answers.
     /// Returns its warnings.
     pub fn start_daemon(&self) -> Result<Vec<String>> {

@@ -38,9 +38,7 @@ fn a_wrong_key_is_named_and_a_session_outlives_the_rib_manager() -> Result<()> {
     await_output(r, metrics, r#"routerd_neighbors{source="bgp.a",state="established"} 1"#)?;
 
     for name in ["rib", "bgp.a"] {
-        let processes = r.json("routerd show processes --json")?;
-        let process = processes.as_array().unwrap().iter().find(|it| it["name"] == name).unwrap();
-        r.run(&format!("kill -9 {}", process["pid"]))?;
+        r.run(&format!("kill -9 {}", r.process_pid(name)?))?;
         await_output(
             r,
             &format!("routerd show processes --json | grep '\"{name}\"'"),

@@ -170,10 +170,7 @@ impl Rig {
     }
 
     pub fn fast_path_pid(&self) -> Result<u64> {
-        let processes = self.router().json("routerd show processes --json")?;
-        let mut processes = processes.as_array().into_iter().flatten();
-        let process = processes.find(|process| process["name"] == "fastpath");
-        process.and_then(|process| process["pid"].as_u64()).context("no fastpath process")
+        self.router().process_pid("fastpath")
     }
 }
 

@@ -10,10 +10,7 @@ use crate::rig::{
 };
 
 fn kill(router: &Node, name: &str) -> Result<()> {
-    let processes = router.json("routerd show processes --json")?;
-    let process =
-        processes.as_array().unwrap().iter().find(|process| process["name"] == name).unwrap();
-    router.run(&format!("kill -KILL {}", process["pid"])).map(drop)
+    router.run(&format!("kill -KILL {}", router.process_pid(name)?)).map(drop)
 }
 
 fn steers_drops_and_leaves_to_routing(mode: &str) -> Result<()> {
@@ -117,6 +114,22 @@ fn a_packet_out_goes_to_a_port_or_to_routing() -> Result<()> {
             "nstat -asz UdpNoPorts | tr -s ' '",
             &format!("UdpNoPorts {count} "),
         )?;
+    }
+    Ok(())
+}
+
+#[test]
+fn flows_outlive_a_flap_too_short_for_the_agent_to_hear_of() -> Result<()> {
+    let Some(lab) = start(&config("kernel", ""))? else { return Ok(()) };
+    let r = &lab["r"];
+    add_flow(r, &format!("ip,nw_dst={SERVICE},actions={}", to_host(2)))?;
+    let rib = r.process_pid("rib")?;
+    for flap in [
+        "ip link set eth2 down && ip link set eth2 up",
+        "ip -4 address flush dev eth2 && ip address add 10.0.2.1/24 dev eth2",
+    ] {
+        r.run(&format!("kill -STOP {rib} && {flap} && kill -CONT {rib}"))?;
+        await_reply(&lab["h1"], SERVICE)?;
     }
     Ok(())
 }

@@ -141,14 +141,10 @@ fn bird_accepts_an_authenticated_instance_that_has_crashed() -> Result<()> {
     let key = Some(("hmac-sha256", SECRET));
     let lab = exchange(Peer::Bird, key)?;
     let router = &lab["r"];
-    let pid = || -> Result<Option<u64>> {
-        let processes = router.json("routerd show processes --json")?;
-        let instance = processes.as_array().unwrap().iter().find(|row| row["name"] == "rip.a");
-        Ok(instance.and_then(|row| row["pid"].as_u64()))
-    };
-    let old = pid()?.unwrap();
+    let pid = || router.process_pid("rip.a");
+    let old = pid()?;
     router.run(&format!("kill -KILL {old}"))?;
-    wait_until("a new process", PATIENCE, || matches!(pid(), Ok(Some(new)) if new != old))?;
+    wait_until("a new process", PATIENCE, || pid().is_ok_and(|new| new != old))?;
     reload(router, &config(key, &blackhole("203.0.113.0/24")))?;
     await_gateway(&lab["peer"], "203.0.113.0/24")?;
     assert!(!lab["peer"].log().contains("Authentication failed"));

@@ -75,9 +75,7 @@ fn await_text(node: &Node, command: &str, text: &str) -> Result<()> {
 }
 
 fn kill_instance(node: &Node) -> Result<()> {
-    let processes = node.json("routerd show processes --json")?;
-    let own = processes.as_array().unwrap().iter().find(|it| it["name"] == "sfp.x").unwrap();
-    node.run(&format!("kill -9 {}", own["pid"])).map(drop)
+    node.run(&format!("kill -9 {}", node.process_pid("sfp.x")?)).map(drop)
 }
 
 #[test]

@@ -10,7 +10,7 @@ use routerd_netlink::numbers::{
     FRA_DPORT_RANGE, FRA_DST, FRA_GOTO, FRA_IIFNAME, FRA_IP_PROTO, FRA_PRIORITY, FRA_PROTOCOL,
     FRA_SPORT_RANGE, FRA_SRC, FRA_TABLE, PROTOCOL, RTMSG_LENGTH, RTNH_F_ONLINK,
 };
-use routerd_netlink::{Batch, Socket, attributes};
+use routerd_netlink::{Batch, Drained, Monitor, Socket, attributes};
 
 use crate::kernel::dump_route;
 
@@ -51,6 +51,7 @@ pub(super) enum Object {
 pub(super) struct Installed {
     socket: Socket,
     objects: BTreeSet<Object>,
+    pub link_news: Monitor,
 }
 
 impl Installed {
@@ -64,16 +65,26 @@ impl Installed {
         // A kernel without policy routing has none.
         leftovers.iter().flatten().for_each(|rule| removals.begin(libc::RTM_DELRULE, 0, rule));
         socket.execute(&mut removals)?;
-        Ok(Self { socket, objects: BTreeSet::new() })
+        let link_news = Monitor::open(&[libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR])?;
+        Ok(Self { socket, objects: BTreeSet::new(), link_news })
     }
 
-    /// Adds before it removes. A link that goes down loses its routes and neighbours, so with
-    /// `links_changed` those are written again.
-    pub fn replace(&mut self, wanted: BTreeSet<Object>, links_changed: bool) {
-        let is_missing = |object: &&Object| {
-            !self.objects.contains(object)
-                || links_changed && !matches!(object, Object::Rule { .. })
-        };
+    /// A link that goes down or loses its last address, however briefly, loses its routes and
+    /// neighbours. Returns whether there is more news.
+    pub fn restore(&mut self) -> io::Result<bool> {
+        let drained = self.link_news.drain(|_| {})?;
+        let mut batch = Batch::default();
+        let on_links =
+            self.objects.iter().rev().take_while(|it| !matches!(it, Object::Rule { .. }));
+        on_links.for_each(|object| object.write(&mut batch, true));
+        // Those on a link that is still down are refused, and its return will be news again.
+        self.socket.execute(&mut batch)?;
+        Ok(drained == Drained::More)
+    }
+
+    /// Adds before it removes.
+    pub fn replace(&mut self, wanted: BTreeSet<Object>) {
+        let is_missing = |object: &&Object| !self.objects.contains(object);
         let mut batch = Batch::default();
         let additions = wanted
             .iter()
@@ -98,7 +109,7 @@ impl Installed {
 
 impl Drop for Installed {
     fn drop(&mut self) {
-        self.replace(BTreeSet::new(), false);
+        self.replace(BTreeSet::new());
     }
 }
 

@@ -40,8 +40,7 @@ pub struct Flows {
 
 #[derive(Default)]
 struct Unpublished {
-    /// Links, or what flows need of them, have changed.
-    links: bool,
+    stand_ins: bool,
 }
 
 impl Flows {
@@ -74,6 +73,16 @@ impl Flows {
         }
     }
 
+    /// Readable when it is time for [`Flows::follow_links`].
+    pub fn link_news(&self) -> BorrowedFd<'_> {
+        self.installed.link_news.as_fd()
+    }
+
+    /// Puts back what the kernel drops with a link. Returns whether there is more news.
+    pub fn follow_links(&mut self) -> io::Result<bool> {
+        self.installed.restore()
+    }
+
     /// All the changes up to a packet-out, a confirmation or the end take effect together.
     pub fn execute(&mut self, agent: AgentId, commands: Vec<Command>) -> Vec<(AgentId, Report)> {
         let mut reports = Vec::new();
@@ -89,7 +98,7 @@ impl Flows {
         if let Engine::Workers(filter) = &mut self.engine {
             filter.retire_agent(agent);
         }
-        self.unpublished = Some(Unpublished { links: true });
+        self.unpublished = Some(Unpublished { stand_ins: true });
         self.publish();
     }
 
@@ -105,7 +114,7 @@ impl Flows {
     ) {
         let filter =
             if let Engine::Workers(filter) = &mut self.engine { Some(filter) } else { None };
-        let mut links = false;
+        let mut stand_ins = false;
         match command {
             Command::Ports(ports) => {
                 let is_new = self.plane.ports(agent) != Some(&ports);
@@ -115,7 +124,6 @@ impl Flows {
                         self.plane.draft().first_flows().filter(|(owner, ..)| *owner == agent);
                     flows.for_each(|(_, flow, ports)| filter.put(agent, flow, ports));
                 }
-                links = true;
             }
             Command::Put(flow) => {
                 filter.into_iter().for_each(|filter| {
@@ -135,7 +143,7 @@ impl Flows {
             Command::Group(id, buckets) => self.plane.set_group(agent, id, buckets),
             Command::StandIns(neighbors) => {
                 self.stand_ins.insert(agent, neighbors);
-                links = true;
+                stand_ins = true;
             }
             Command::PacketInRate(rate) => {
                 return self.switchboard.packet_ins.set_rate(agent, rate);
@@ -165,17 +173,17 @@ impl Flows {
                     .push((agent, Report::Applied(Counts { packet_ins_dropped, ..counts })));
             }
         }
-        self.unpublished.get_or_insert_default().links |= links;
+        self.unpublished.get_or_insert_default().stand_ins |= stand_ins;
     }
 
     fn publish(&mut self) {
-        let Some(Unpublished { links }) = self.unpublished.take() else { return };
+        let Some(Unpublished { stand_ins }) = self.unpublished.take() else { return };
         let mut objects = BTreeSet::new();
         self.plane.publish();
         match &mut self.engine {
             Engine::Workers(filter) => {
                 filter.sweep();
-                if !links {
+                if !stand_ins {
                     return;
                 }
             }
@@ -186,7 +194,7 @@ impl Flows {
                 [Family::Ipv4, Family::Ipv6].map(|family| Object::StandIn { family, neighbor }),
             );
         }
-        self.installed.replace(objects, links);
+        self.installed.replace(objects);
     }
 }
 

@@ -63,7 +63,7 @@ impl Agent {
             self.announce(&Message::PortStatus(PortStatus { reason, desc: port.clone() }));
         }
         self.commands.push(self.ports_command());
-        // The kernel forgets a link's neighbours when it goes down, and offers name it by its index.
+        // Stand-ins and offers name a link by its index.
         self.routes.stand_ins_changed = true;
         if old != new {
             self.offer_again();

@@ -22,12 +22,14 @@ pub struct Agents {
     connections: VecDeque<(AgentId, AgentConnection)>,
     last_id: u64,
     packet_ins: AsyncFd<OwnedFd>,
+    link_news: AsyncFd<OwnedFd>,
 }
 
 impl Agents {
     pub fn new(flows: Flows) -> io::Result<Self> {
         let packet_ins = readiness::watch(flows.as_fd().try_clone_to_owned()?)?;
-        Ok(Self { flows, connections: VecDeque::new(), last_id: 0, packet_ins })
+        let link_news = readiness::watch(flows.link_news().try_clone_to_owned()?)?;
+        Ok(Self { flows, connections: VecDeque::new(), last_id: 0, packet_ins, link_news })
     }
 
     pub fn add(&mut self, stream: UnixStream) {
@@ -55,6 +57,13 @@ impl Agents {
         let (place, agent, progress) = tokio::select! {
             progress = any_progress => progress,
             ready = self.packet_ins.readable() => return ready.map(|mut ready| ready.clear_ready()),
+            ready = self.link_news.readable() => {
+                let mut ready = ready?;
+                if !self.flows.follow_links()? {
+                    ready.clear_ready();
+                }
+                return Ok(());
+            }
         };
         self.connections.rotate_left(place + 1);
         match progress {
