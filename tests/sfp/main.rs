@@ -162,7 +162,9 @@ fn policies_are_swapped_without_loss_and_leave_no_flow_behind() -> Result<()> {
         await_text(a, "routerd federation show", "flows on the switch")?;
         assert_eq!(flows()?, usual);
     }
-    await_text(h, "cat /run/ping0", "icmp_seq=30 ")?;
+    // Loss shows as a gap only once later pings are answered.
+    let so_far = h.run("cat /run/ping0")?.matches("icmp_seq=").count();
+    await_text(h, "cat /run/ping0", &format!("icmp_seq={} ", so_far + 30))?;
     h.run("kill -INT $(cat /run/pids)")?;
     await_text(h, "cat /run/ping4", ", 0 received")?;
     await_text(h, "cat /run/ping0", "received")?;
